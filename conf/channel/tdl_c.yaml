@@ -1,0 +1,5 @@
+# 3GPP TDL-C at 302 ns: 24 paths, 3 kHz.
+_target_: otfs_torch.fading.DelayProfile
+profile: tdl_c
+delay_spread: 302.0e-9
+max_doppler: 3000.0

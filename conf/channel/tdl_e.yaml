@@ -1,0 +1,5 @@
+# 3GPP TDL-E at 302 ns: 15 paths with line of sight, 3 kHz.
+_target_: otfs_torch.fading.DelayProfile
+profile: tdl_e
+delay_spread: 302.0e-9
+max_doppler: 3000.0

@@ -1,0 +1,94 @@
+# Every setting. A component's options are those of its class: waveform.pulse=gaussian.
+defaults:
+  - _self_
+  - waveform: zak
+  - channel: veh_a
+  - pilots: exclusive
+  - estimators: [hybrid, sbl, newton, perfect]
+  - detectors: [lmmse]
+  - model: unrolled_sbl
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+name: otfs
+out: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+
+# The link
+grid:
+  delay_bins: 64
+  doppler_bins: 24
+  spacing: 15.0e+3        # Hz
+qam: 4
+tx_antennas: 1
+rx_antennas: 1
+antenna_gains: independent  # or array
+whole_bins: none          # or delay, doppler, both: round the paths to whole bins
+squint_carrier: null      # Hz, for waveform=ideal and sampled
+link:                     # what the receiver assumes, where it is not the channel's own spread
+  max_delay: null         # s
+  max_doppler: null       # Hz
+  min_doppler: null       # Hz
+
+# The board
+frames: 512
+pilot_snr_db: null        # one of these three; without any, [0, 10, 20, 30] here
+pilot_to_data_db: null
+pilot_peak_snr_db: null
+data_snr_db: [15]
+precision: null           # stop a point once its interval is within this share of it, such as 0.1
+checkpoints: []
+unseen: true              # also test trained models on another channel family and at other SNRs
+split: test               # or validation, for tuning
+dataset: null             # an HDF5 file from otfs-generate, in place of the stream
+pieces: 1                 # cut the frames into this many jobs,
+piece: 0                  # and run this one
+
+# The machine
+device: cpu
+dtype: complex64
+workers: null             # threads; by default one a core, up to four
+batch_size: null          # by default from memory_mb
+memory_mb: 512            # for each worker
+
+training:
+  steps: 1200
+  batch_size: 32
+  learning_rate: 4.0e-3
+  loss: nmse              # or bits
+  pilot_snr_db: [-2, 32]
+  data_snr_db: [10, 20]
+  validation_frames: 128
+  validate_every: 100
+  devices: 1
+  nodes: 1
+  loader_workers: 0
+
+wandb:
+  mode: offline           # or online, disabled
+  project: otfs-torch
+  entity: null
+
+# otfs-generate
+file: null                # .h5, .npz or .mat; by default frames.h5 in out
+with_training: false      # also save the frames that training would draw
+transmit: null            # write frames to send to this file instead
+domain: delay_doppler     # or time, for transmit
+
+# otfs-estimate
+recording: null
+variable: null            # the array to read, if it is not "received"
+axes: null                # such as [frame, delay, doppler], where the shape leaves them in doubt
+prefix: null              # samples of cyclic prefix before each frame in time
+noise_var: null
+pilot_energy: null
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${out}
+    subdir: ${hydra.job.num}
+  job:
+    chdir: false

@@ -1,0 +1,3 @@
+# Message passing on the strongest taps.
+mp:
+  _target_: otfs_torch.detectors.MessagePassing

@@ -1,0 +1,3 @@
+# M-FOCUSS: re-weighted minimum norm.
+focuss:
+  _target_: otfs_torch.estimators.FOCUSS

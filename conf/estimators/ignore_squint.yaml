@@ -1,0 +1,3 @@
+# Oracle: the true paths with squint ignored.
+ignore_squint:
+  _target_: otfs_torch.benchmark.IgnoreSquint

@@ -1,0 +1,3 @@
+# Orthogonal matching pursuit on whole bins.
+omp:
+  _target_: otfs_torch.estimators.OMP

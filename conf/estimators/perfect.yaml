@@ -1,0 +1,3 @@
+# Oracle: the true channel.
+perfect:
+  _target_: otfs_torch.benchmark.Perfect

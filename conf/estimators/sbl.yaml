@@ -1,0 +1,3 @@
+# Sparse Bayesian learning on a fine grid.
+sbl:
+  _target_: otfs_torch.estimators.SBL

@@ -1,0 +1,3 @@
+# M-MLE with two line searches in place of its grid.
+tse:
+  _target_: otfs_torch.estimators.TSE

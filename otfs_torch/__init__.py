@@ -1,0 +1,75 @@
+"""Channel estimation for OTFS in PyTorch: exact links, estimators and fair leaderboards."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from otfs_torch import benchmark, detectors, estimators, fading, waveforms
+    from otfs_torch.core import transforms
+    from otfs_torch.core.channel import Channel
+    from otfs_torch.core.checks import NotApplicableError
+    from otfs_torch.core.constellations import QAM
+    from otfs_torch.core.grid import Grid
+    from otfs_torch.core.paths import Paths
+    from otfs_torch.link import pilots
+    from otfs_torch.link.link import Link
+    from otfs_torch.link.observation import Observation
+    from otfs_torch.link.simulator import Frames, Simulator
+    from otfs_torch.training.checkpoints import load_model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "QAM",
+    "Channel",
+    "Frames",
+    "Grid",
+    "Link",
+    "NotApplicableError",
+    "Observation",
+    "Paths",
+    "Simulator",
+    "benchmark",
+    "detectors",
+    "estimators",
+    "fading",
+    "load_model",
+    "pilots",
+    "transforms",
+    "waveforms",
+]
+
+# Names load at first use, so that `--help` answers without importing torch.
+_MODULES = {
+    "benchmark": "benchmark",
+    "detectors": "detectors",
+    "estimators": "estimators",
+    "fading": "fading",
+    "pilots": "link.pilots",
+    "transforms": "core.transforms",
+    "waveforms": "waveforms",
+}
+_HOMES = {
+    "Channel": "core.channel",
+    "Frames": "link.simulator",
+    "Grid": "core.grid",
+    "Link": "link.link",
+    "NotApplicableError": "core.checks",
+    "Observation": "link.observation",
+    "Paths": "core.paths",
+    "QAM": "core.constellations",
+    "Simulator": "link.simulator",
+    "load_model": "training.checkpoints",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,7 @@
+"""Leaderboards: the sweep, and the oracles and bounds that may see the truth."""
+
+from otfs_torch.benchmark.bounds import CRLB, Genie
+from otfs_torch.benchmark.oracles import ClosedForm, IgnoreSquint, Perfect, TrueSupport
+from otfs_torch.benchmark.runner import sweep
+
+__all__ = ["CRLB", "ClosedForm", "Genie", "IgnoreSquint", "Perfect", "TrueSupport", "sweep"]

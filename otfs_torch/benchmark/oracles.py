@@ -1,0 +1,80 @@
+"""Rows of a board that see the true channel."""
+
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.channel import Channel
+from otfs_torch.estimators.model_free import ModelFree
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation, Received
+from otfs_torch.link.simulator import Frames
+from otfs_torch.waveforms.taps import TapWindow
+
+
+class Oracle:
+    """The base of the rows that are given the truth. Call one as `oracle(frames, seen)`.
+
+    Attributes:
+        kind: "oracle", or "bound" for a limit that is drawn as a line and not detected with.
+        uses_data: as for an `Estimator`.
+    """
+
+    kind = "oracle"
+    uses_data = False
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+
+    def __call__(self, frames: Frames, seen: Observation) -> Channel | Tensor:
+        """A channel, or each frame's NMSE [B] with NaN where it has no meaning."""
+        raise NotImplementedError
+
+
+class Perfect(Oracle):
+    """The true channel."""
+
+    def __call__(self, frames: Frames, seen: Observation) -> Channel:
+        return frames.channel
+
+
+class IgnoreSquint(Oracle):
+    """The true paths, on the link's waveform without its squint."""
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        self._waveform = link.waveform._without_squint()
+
+    def __call__(self, frames: Frames, seen: Observation) -> Channel:
+        return self._waveform.channel(frames.paths)
+
+
+class ClosedForm(Oracle):
+    """The true paths through the squint paper's (31) on `Ideal`, or its (37) on `Sampled`."""
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        link.waveform._without_squint()  # refuses a link that has none
+
+    def __call__(self, frames: Frames, seen: Observation) -> Channel:
+        return self.link.waveform._channel(frames.paths, self.link.waveform._closed_form)
+
+
+class TrueSupport(Oracle):
+    """The read-off, and the true taps around it up to `kappa` periods (the Zak paper's Fig. 7)."""
+
+    def __init__(self, link: Link, kappa: int = 2) -> None:
+        super().__init__(link)
+        link._require_single_antenna(self, "perfect")
+        self._model_free = ModelFree(link)
+        delays, dopplers = (checks.whole("kappa", kappa) * size for size in link.grid.shape)
+        inner = self._model_free._window
+        top, left = min(-(delays // 2), inner.delays.start), -(dopplers // 2)
+        self._window = TapWindow(range(top, top + delays), range(left, left + dopplers))
+
+    def __call__(self, frames: Frames, seen: Observation) -> Channel:
+        read = self._model_free._read(Received.pilot(self.link, seen))[:, 0, 0]
+        taps = self.link.waveform._own_taps(frames.paths, self._window)
+        top, left = self._model_free._window.first_bin
+        top, left = top - self._window.delays.start, left - self._window.dopplers.start
+        taps[:, top : top + read.shape[1], left : left + read.shape[2]] = read
+        return self.link.waveform.tap_channel(taps, self._window.first_bin)

@@ -1,0 +1,44 @@
+"""One frame's channels as delay-Doppler maps."""
+
+import numpy as np
+from torch import Tensor
+
+from otfs_torch.core.channel import Channel, respond
+from otfs_torch.core.tensors import power
+from otfs_torch.link.link import Link
+from otfs_torch.link.simulator import Frames
+from otfs_torch.waveforms.taps import TapWindow
+
+_MARGIN = 4  # bins around the spread
+
+
+def picture_window(link: Link) -> TapWindow:
+    """The bins that a picture shows."""
+    spread = link._spread.window
+
+    def widened(bins: range, period: int) -> range:
+        margin = min(_MARGIN, (period - len(bins)) // 2)
+        return range(bins.start - margin, bins.stop + margin)
+
+    M, N = link.grid.shape
+    return TapWindow(widened(spread.delays, M), widened(spread.dopplers, N))
+
+
+def channel_map(link: Link, channel: Channel, like: Tensor) -> np.ndarray:
+    """The power [delays, Dopplers] of the first frame's and antennas' response to an impulse."""
+    centre = (link.grid.delay_bins // 2, link.grid.doppler_bins // 2)
+    impulse = like.new_zeros(1, link.tx_antennas, *link.grid.shape)
+    impulse[0, 0, *centre] = 1
+    taps = link.waveform._taps.read(respond(channel, impulse)[0, 0], centre, picture_window(link))
+    return power(taps).cpu().numpy()
+
+
+def true_pictures(frame: Frames) -> dict[str, np.ndarray]:
+    """The true map, its first bin, and the paths' delays and Dopplers in bins."""
+    link, real = frame.link, frame.power[0] > 0
+    places = frame.delay / link.grid.delay_resolution, frame.doppler / link.grid.doppler_resolution
+    return {
+        "truth": channel_map(link, frame.channel, frame.gain),
+        "first_bin": np.array(picture_window(link).first_bin),
+        "paths": np.stack([place[0, real].cpu().numpy() for place in places]),
+    }

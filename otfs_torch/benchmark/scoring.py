@@ -1,0 +1,133 @@
+"""Scores one estimator on one batch. A failure costs only the frames that it hits."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.benchmark.board import Board, Cell, Point
+from otfs_torch.benchmark.oracles import Oracle
+from otfs_torch.benchmark.store import SCORE, Scores
+from otfs_torch.core.channel import Channel
+from otfs_torch.link.observation import Observation
+from otfs_torch.link.simulator import Frames
+
+T = TypeVar("T")
+
+
+def _timed(work: Callable[[], T], device: torch.device) -> tuple[T, float]:
+    """On the CPU, this thread's own time: other workers do not count."""
+    if device.type == "cpu":
+        start = time.thread_time()
+        return work(), time.thread_time() - start
+    torch.accelerator.synchronize(device)
+    start = time.perf_counter()
+    result = work()
+    torch.accelerator.synchronize(device)
+    return result, time.perf_counter() - start
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    channel: Channel | None
+    nmse: Tensor
+    seconds: float
+
+
+class Scorer:
+    """Runs the estimator `label` of `board`."""
+
+    def __init__(self, board: Board, label: str) -> None:
+        self._board, self._method = board, board.estimators[label]
+        is_ours = type(self._method).__module__.startswith("otfs_torch.")
+        # A user's estimator may keep state between calls, so threads take turns with it.
+        self._turn = nullcontext() if is_ours else threading.Lock()
+        shares_frame = board.source.link._layout.shares_frame
+        self._uses_data = shares_frame or getattr(self._method, "uses_data", True)
+
+    def estimate(self, frames: Frames, point: Point) -> _Estimate:
+        """The estimate at `point`. An estimator is shown the observation and nothing else."""
+        seen = frames.observe(*point, with_data=self._uses_data)
+        method, device = self._method, frames.gain.device
+        with self._turn:
+            found, seconds = _timed(
+                lambda: method(frames, seen) if isinstance(method, Oracle) else method(seen), device
+            )
+        if isinstance(method, Oracle) and isinstance(found, Tensor):
+            return _Estimate(None, found, seconds)
+        if not isinstance(found, Channel):
+            raise TypeError(f"it returned a {type(found).__name__}, not a Channel")
+        nmse = frames.nmse(found)
+        if nmse.shape != (len(frames),):
+            raise ValueError(f"it returned {list(found.batch_shape)} channels for one batch")
+        if not nmse.isfinite().all():
+            raise FloatingPointError("the estimate is not finite")
+        return _Estimate(found, nmse, seconds)
+
+    def score(self, frames: Frames, first: int, cells: Sequence[Cell]) -> dict[Cell, Scores]:
+        """The scores of `frames`, which are numbered from `first`, in each of `cells`."""
+        sharing: dict[tuple[float, ...], list[Cell]] = {}
+        for cell in cells:
+            sharing.setdefault(cell.point if self._uses_data else cell.point[:1], []).append(cell)
+        return {
+            cell: scores
+            for group in sharing.values()
+            for cell, scores in self._score_group(frames, first, group).items()
+        }
+
+    def _score_group(self, frames: Frames, first: int, cells: list[Cell]) -> dict[Cell, Scores]:
+        """Cells that share one estimate. After an error, the halves are tried on their own."""
+        blank = np.zeros(len(frames), SCORE)
+        blank["frame"], blank["identity"] = first + np.arange(len(frames)), frames.identity.cpu()
+        blank["nmse"] = 1
+        try:
+            # The lowest data SNR of the board, so that the order of work changes no rounding.
+            data = min(point.data_snr_db for point in self._board.points)
+            point = cells[0].point if self._uses_data else Point(cells[0].pilot_snr_db, data)
+            estimate = self.estimate(frames, point)
+            blank["nmse"] = estimate.nmse.cpu()
+            blank["estimate_seconds"] = estimate.seconds / len(frames)
+            return {cell: self._detect(frames, estimate, cell, blank.copy()) for cell in cells}
+        except Exception as error:
+            if len(frames) == 1:
+                return dict.fromkeys(cells, _failed(frames, blank, error))
+        half = len(frames) // 2
+        early = self._score_group(frames[:half], first, cells)
+        late = self._score_group(frames[half:], first + half, cells)
+        return {cell: Scores.join([early[cell], late[cell]]) for cell in cells}
+
+    def _detect(self, frames: Frames, estimate: _Estimate, cell: Cell, rows: np.ndarray) -> Scores:
+        if not cell.detector:
+            return Scores(rows)
+        seen: Observation = frames.observe(*cell.point)
+        detector = self._board.detectors[cell.detector]
+
+        def detect() -> Tensor:
+            detection = detector(estimate.channel, seen)
+            if not detection._scaled.isfinite().all():
+                raise FloatingPointError(f"{cell.detector} gave symbols that are not finite")
+            return detection.bits
+
+        bits, seconds = _timed(detect, frames.gain.device)
+        wrong = bits.reshape(frames.bits.shape) != frames.bits
+        wrong = wrong.reshape(len(frames), -1, frames.link.constellation.bits_per_symbol)
+        rows["bit_errors"], rows["symbol_errors"] = (
+            wrong.sum((1, 2)).cpu(),
+            wrong.any(2).sum(1).cpu(),
+        )
+        rows["detect_seconds"] = seconds / len(frames)
+        return Scores(rows)
+
+
+def _failed(frame: Frames, rows: np.ndarray, error: Exception) -> Scores:
+    """A failed frame scores as no estimate and a guess: an NMSE of one and half its bits wrong."""
+    bits, constellation = frame.bits.numel(), frame.link.constellation
+    rows["failed"], rows["bit_errors"] = True, bits // 2
+    rows["symbol_errors"] = bits // constellation.bits_per_symbol * (1 - 1 / constellation.order)
+    return Scores(rows, " ".join(f"{type(error).__name__}: {error}".split())[:300])

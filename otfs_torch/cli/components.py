@@ -1,0 +1,97 @@
+"""Builds an object from a config entry: a `_target_` class and its options."""
+
+import hashlib
+import inspect
+import sys
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from otfs_torch.cli.catalog import options
+from otfs_torch.core.checks import NotApplicableError, suggest
+
+
+def shipped(group: str, entry: Any, setting: str) -> dict[str, Any]:
+    """`entry` in full, where it or its `_target_` is just the name of one of `group`'s configs."""
+    entry = dict(entry) if isinstance(entry, Mapping) else {"_target_": entry}
+    name = str(entry.get("_target_"))
+    if "." in name:
+        return entry
+    known = options(group)
+    if name not in known:
+        raise ValueError(
+            f"{setting}={name} is unknown. {suggest(name, known)} For a class of your own, write "
+            "my_file.MyClass."
+        )
+    base = yaml.safe_load(known[name].read_text("utf-8"))
+    base = base.get(name, base)
+    return base | entry | {"_target_": base["_target_"]}
+
+
+def target_class(setting: str, target: str) -> type:
+    """The class `module.Class`, or `path/to/file.py:Class`."""
+    module, _, name = target.rpartition(":" if ":" in target else ".")
+    if module.endswith(".py"):
+        file = Path(module)
+        if not file.is_file():
+            raise FileNotFoundError(f"{setting}._target_={target}: {file} does not exist.")
+        sys.path.append(str(file.parent.resolve()))
+        module = file.stem
+    try:
+        home = import_module(module)
+    except (ImportError, SyntaxError) as error:
+        raise ValueError(
+            f"{setting}._target_={target} cannot be imported ({error}). Write my_file.MyClass for "
+            "a file in the working folder, or path/to/my_file.py:MyClass."
+        ) from None
+    classes = {key: value for key, value in vars(home).items() if isinstance(value, type)}
+    if name not in classes:
+        raise ValueError(f"{setting}._target_={target} names no class. {suggest(name, classes)}")
+    return classes[name]
+
+
+def options_of(setting: str, kind: type, entry: Mapping[str, Any], leading: int) -> dict[str, Any]:
+    """The entry's options with the class's plain defaults. `leading` arguments are not options."""
+    parameters = list(inspect.signature(kind).parameters.values())[leading:]
+    named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    given = {name: value for name, value in entry.items() if name != "_target_"}
+    takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
+    for name in given:
+        if name not in named and not takes_any:
+            raise ValueError(
+                f"{setting}.{name}={given[name]} is no option of {kind.__name__}. "
+                f"{suggest(name, named)}"
+            )
+    for name, parameter in named.items():
+        if parameter.default is parameter.empty and given.get(name) is None:
+            raise ValueError(f"{setting}.{name} is not set. Add {setting}.{name}=…")
+    plain = (bool, int, float, str, type(None))
+    return {name: p.default for name, p in named.items() if isinstance(p.default, plain)} | given
+
+
+def construct(setting: str, kind: type, *leading: Any, **named: Any) -> Any:
+    """`kind(*leading, **named)`, with the full name of an option in any complaint about it."""
+    try:
+        return kind(*leading, **named)
+    except NotApplicableError:
+        raise
+    except (ValueError, TypeError, FileNotFoundError) as error:
+        is_about_option = str(error).partition("=")[0] in named
+        raise ValueError(f"{setting}{'.' if is_about_option else ': '}{error}") from None
+
+
+def digest(file: str | Path) -> str:
+    """A short hash of a file's contents."""
+    with open(file, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+
+
+def identity(kind: type, named: Mapping[str, Any]) -> dict[str, Any]:
+    """What must be the same for a method's saved scores to count as its own."""
+    found = {"class": kind.__name__, **named}
+    if not kind.__module__.startswith("otfs_torch."):
+        found["source"] = digest(inspect.getfile(kind))
+    return found

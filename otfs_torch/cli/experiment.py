@@ -1,0 +1,197 @@
+"""Builds the link, the frames and the methods that a command's settings describe."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from otfs_torch.benchmark.board import PILOT_SETTINGS, Method, Point, points_of
+from otfs_torch.benchmark.oracles import Oracle
+from otfs_torch.benchmark.runner import Effort, frame_bytes
+from otfs_torch.cli.components import construct, digest, identity, options_of, shipped, target_class
+from otfs_torch.cli.settings import Settings
+from otfs_torch.core import checks
+from otfs_torch.core.checks import NotApplicableError
+from otfs_torch.core.constellations import QAM
+from otfs_torch.core.grid import Grid
+from otfs_torch.fading import ChannelModel, Mixture, PathList
+from otfs_torch.link.link import Link
+from otfs_torch.link.simulator import FrameSource, Simulator, round_to_bins
+
+_DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+
+
+def check_memory(needed: float, what: str) -> None:
+    """Refuse `what`, a setting with its value, if its `needed` bytes exceed the machine's memory."""
+    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        raise ValueError(
+            f"{what} is too large for memory: it needs about {needed / 2**30:.0f} GB. Lower it."
+        )
+
+
+@dataclass
+class Methods:
+    """Built methods by label, what identifies each, and why others were skipped."""
+
+    built: dict[str, Any] = field(default_factory=dict)
+    identities: dict[str, dict[str, Any]] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
+class Experiment:
+    """Everything is built, and so checked, when it is first asked for.
+
+    With `is_learning`, a file of channels keeps some of its frames apart for the test.
+    """
+
+    def __init__(self, settings: Settings, is_learning: bool = False) -> None:
+        self.settings, self._is_learning = settings, is_learning
+        self.out = Path(str(settings["out"])).expanduser()
+        self.seed = checks.whole("seed", settings["seed"], 0)
+        self.dtype = _DTYPES[checks.choice("dtype", settings["dtype"], _DTYPES)]
+        self.effort = Effort(
+            *map(settings.__getitem__, ("batch_size", "workers", "memory_mb", "device"))
+        )
+        self._channel_identity: dict[str, Any] = {}
+
+    def _build(self, setting: str, entry: Any, *leading: Any) -> Any:
+        """The entry's object. The entry gains the class's defaults, for the saved config."""
+        kind = target_class(setting, entry["_target_"])
+        entry |= options_of(setting, kind, entry, len(leading))
+        return construct(setting, kind, *leading, **options_of(setting, kind, entry, len(leading)))
+
+    def _channel(self, setting: str, entry: dict[str, Any]) -> ChannelModel:
+        kind = target_class(setting, entry["_target_"])
+        if kind is PathList and "hold_out" not in entry:
+            entry["hold_out"] = self._is_learning
+        named = options_of(setting, kind, entry, 0)
+        entry |= named
+        recorded = identity(kind, named)
+        if kind is Mixture:
+            named["channels"] = [
+                self._channel(f"{setting}.channels.{index}", shipped("channel", part, setting))
+                for index, part in enumerate(named["channels"])
+            ]
+        model = construct(setting, kind, **named)
+        if kind is PathList:
+            recorded["file"] = digest(named["file"])
+        self._channel_identity[setting] = recorded
+        return model
+
+    @cached_property
+    def channel(self) -> ChannelModel:
+        return self._channel("channel", self.settings["channel"])
+
+    @cached_property
+    def link(self) -> Link:
+        settings, channel = self.settings, self.channel
+        grid = construct("grid", Grid, **settings["grid"])
+        antennas = {
+            name: checks.whole(name, settings[name]) for name in ("tx_antennas", "rx_antennas")
+        }
+        sizes = f"grid.delay_bins={grid.delay_bins} by grid.doppler_bins={grid.doppler_bins}"
+        pairs = antennas["tx_antennas"] * antennas["rx_antennas"]
+        symbols = settings["pilots"].get("symbols")
+        columns = max(grid.doppler_bins, symbols if isinstance(symbols, int) else 0)
+        check_memory(
+            frame_bytes(grid.delay_bins * columns, pairs),
+            f"{sizes} with {pairs} antenna pair(s)"
+            + f" and pilots.symbols={symbols}" * bool(symbols),
+        )
+        rounding = grid, settings["whole_bins"]
+        delay, high = round_to_bins(channel.max_delay, channel.max_doppler, *rounding)
+        _, low = round_to_bins(0, channel.min_doppler, *rounding)
+        spread = {"max_delay": float(delay), "max_doppler": float(high), "min_doppler": float(low)}
+        if settings["link.max_doppler"] is not None:
+            spread["min_doppler"] = -checks.number("link.max_doppler", settings["link.max_doppler"])
+        spread |= {name: value for name, value in settings["link"].items() if value is not None}
+        link = Link(
+            self._build("waveform", settings["waveform"], grid),
+            self._build("pilots", settings["pilots"]),
+            constellation=QAM(checks.choice("qam", settings["qam"], (4, 16, 64))),
+            **antennas,
+            **spread,
+        )
+        if settings["batch_size"]:
+            needed = settings["batch_size"] * frame_bytes(grid.size, pairs)
+            check_memory(needed, f"batch_size={settings['batch_size']}")
+        return link
+
+    def simulator(self, channel: ChannelModel) -> Simulator:
+        """Frames of `channel` on this link."""
+        rounding, gains = self.settings["whole_bins"], self.settings["antenna_gains"]
+        return Simulator(self.link, channel, self.seed, rounding, gains, self.dtype)
+
+    @cached_property
+    def source(self) -> FrameSource:
+        if self.settings["dataset"] is None:
+            return self.simulator(self.channel)
+        from otfs_torch.data.saved import SavedFrames  # h5py is slow to import
+
+        return SavedFrames(Path(str(self.settings["dataset"])), self.link)
+
+    @cached_property
+    def points(self) -> list[Point]:
+        pilot = {name: self.settings[name] for name in PILOT_SETTINGS}
+        if all(value is None for value in pilot.values()):
+            pilot["pilot_snr_db"] = [0, 10, 20, 30]
+        return points_of(self.link, pilot, self.settings["data_snr_db"])
+
+    def frame_identity(self) -> dict[str, Any]:
+        """All that decides the frames, as plain values."""
+        recorded = getattr(self.source, "identity", None)
+        if recorded is not None:
+            return recorded
+        names = ("seed", "whole_bins", "antenna_gains", "dtype")
+        return self.link.describe() | self._channel_identity | {n: self.settings[n] for n in names}
+
+    def _assumed(self, setting: str, changes: Any) -> Link:
+        """The link of a receiver that assumes another waveform, or other options of this one."""
+        if not changes:
+            return self.link
+        if isinstance(changes, str) or "_target_" in changes:
+            entry = {
+                k: v for k, v in shipped("waveform", changes, setting).items() if "${" not in str(v)
+            }
+            return self.link.assuming(self._build(setting, entry, self.link.grid))
+        waveform = self.link.waveform
+        if all(waveform._options().get(name) == value for name, value in changes.items()):
+            raise NotApplicableError(f"It assumes {changes}, as the link does. Set squint_carrier.")
+        entry = self.settings["waveform"] | changes
+        return self.link.assuming(self._build(setting, entry, self.link.grid))
+
+    def method(self, setting: str, entry: dict[str, Any], link: Link) -> tuple[Any, dict[str, Any]]:
+        """An estimator or detector, and what identifies it. Its options may name further ones."""
+        entry |= shipped(setting.partition(".")[0], entry, f"{setting}._target_")
+        own = {name: value for name, value in entry.items() if name != "assume"}
+        link = self._assumed(f"{setting}.assume", entry["assume"]) if "assume" in entry else link
+        kind = target_class(setting, own["_target_"])
+        if not issubclass(kind, nn.Module | Oracle):
+            raise TypeError(f"{setting}._target_={own['_target_']} must be a torch.nn.Module.")
+        named = options_of(setting, kind, own, 1)
+        entry |= named
+        recorded = identity(kind, named) | {"assume": entry.get("assume")}
+        for option, group in (("estimator", "estimators"), ("detector", "detectors")):
+            if named.get(option) is not None:
+                inner = shipped(group, named[option], f"{setting}.{option}")
+                named[option], recorded[option] = self.method(f"{setting}.{option}", inner, link)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.seed)
+            built: Method = construct(setting, kind, link, **named)
+        return built, recorded
+
+    def methods(self, group: str) -> Methods:
+        """The "estimators" or "detectors" that apply to the link."""
+        found = Methods()
+        for label, entry in self.settings[group].items():
+            try:
+                method, recorded = self.method(f"{group}.{label}", entry, self.link)
+            except NotApplicableError as reason:
+                found.skipped[label] = str(reason)
+            else:
+                found.built[label], found.identities[f"{group}.{label}"] = method, recorded
+        return found

@@ -1,0 +1,123 @@
+"""Hands a command line to Hydra, and words Hydra's complaints briefly."""
+
+import os
+import re
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from otfs_torch.cli.catalog import CONF, GROUPS, options
+from otfs_torch.cli.errors import UsageError, checking
+from otfs_torch.cli.settings import COMPONENTS, Settings, defaults
+from otfs_torch.core.checks import suggest
+
+_KEY = re.compile(r"([A-Za-z_][^=@]*)=")
+
+
+def forgiving(argument: str) -> str:
+    """Add the plus signs that Hydra wants for a key which no file lists.
+
+    A component's options are checked against its class instead, and other keys against the base
+    config, so that a mistyped key gets a suggestion.
+    """
+    match = _KEY.match(argument)
+    if not match or match[1].startswith("hydra"):
+        return argument
+    if match[1] == "exp":
+        return f"+{argument}"
+    return argument if match[1] in GROUPS else f"++{argument}"
+
+
+def _delay_bins(bins: float, *, _root_: DictConfig) -> float:
+    size = _root_.grid.delay_bins * _root_.grid.spacing
+    return bins / size if size else 0.0
+
+
+def settings_of(config: DictConfig, overrides: Sequence[str]) -> Settings:
+    """A composed config as checked, plain values."""
+    OmegaConf.register_new_resolver("delay_bins", _delay_bins, replace=True)
+    values: Any = OmegaConf.to_container(config, resolve=True)
+    typed = {override.lstrip("+~").partition("=")[0] for override in overrides}
+    with checking():
+        return Settings(values, typed)
+
+
+def compose(overrides: Sequence[str]) -> Settings:
+    """The settings that a command line of these overrides would give."""
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        return settings_of(hydra.compose("config", list(map(forgiving, overrides))), overrides)
+
+
+def _job(command: str, config: DictConfig, import_path: list[str]) -> None:
+    """One job, which a launcher may run in another process."""
+    from otfs_torch.cli.main import keep_freed_memory
+
+    keep_freed_memory()
+    sys.path += [folder for folder in import_path if folder not in sys.path]
+    run = HydraConfig.get()
+    settings = settings_of(config, run.overrides.task)
+    if run.mode == RunMode.MULTIRUN:
+        settings.values["out"] = run.runtime.output_dir
+    getattr(import_module(f"otfs_torch.cli.{command}"), command)(settings)
+
+
+def _explain(error: Exception, folders: Sequence[Path]) -> str:
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        known = options(group, folders) if group in GROUPS else error.options or []
+        return f"{group}={name} is unknown. {suggest(name, known)}"
+    if isinstance(error, OverrideParseException):
+        return (
+            f"{error.override} cannot be read. Write SETTING=VALUE, and put quotes around a value "
+            "that holds =, ~ or spaces, as in \"checkpoints=['a=1/model.ckpt']\"."
+        )
+    if found := re.search(r"Could not (?:override|append to config|delete).*?'\+*([^'=]+)", text):
+        return f"{found[1]} is not a setting here. {suggest(found[1], [*defaults(), *COMPONENTS])}"
+    if text.startswith("Ambiguous value"):
+        argument = text.splitlines()[0].partition("argument ")[2].replace("++", "")
+        return f"{argument} has several values. Put them in [brackets], or add --multirun."
+    return " ".join(" ".join(text.splitlines()[:2]).split())
+
+
+def launch(command: str, folders: Sequence[Path]) -> None:
+    """Run `command` on this process's arguments."""
+    flags = {
+        "--config-dir",
+        "-cd",
+        "--config-name",
+        "-cn",
+        "--config-path",
+        "-cp",
+        "--package",
+        "-p",
+    }
+    sys.argv[1:] = [
+        argument if before in flags else forgiving(argument)
+        for before, argument in zip(sys.argv, sys.argv[1:], strict=False)
+    ]
+    for folder in folders:
+        if not folder.is_dir():
+            raise UsageError(f"--config-dir {folder} does not exist. Name a folder of configs.")
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach this function, not Hydra's printer
+    OmegaConf.register_new_resolver("delay_bins", _delay_bins, replace=True)
+    import_path = list(sys.path)
+
+    def job(config: DictConfig) -> None:
+        _job(command, config, import_path)
+
+    job.__name__ = command
+    try:
+        hydra.main(str(CONF), "config", version_base="1.3")(job)()
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        raise UsageError(_explain(error, folders)) from None

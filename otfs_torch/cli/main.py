@@ -1,0 +1,94 @@
+"""The entry points. Torch is imported only once there is work to do."""
+
+import ctypes
+import os
+import sqlite3
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from otfs_torch.cli.catalog import help_text
+from otfs_torch.cli.errors import FailedFramesError, UsageError
+
+_PURPOSES = {
+    "train": "Train model=NAME, write model.ckpt, and rank it against the experiment's baselines.",
+    "evaluate": "Rank estimators, and any checkpoints=[FILE], on the same frames.",
+    "generate": "Write frames to file=FILE (.h5, .npz or .mat), or frames to send to transmit=FILE.",
+    "estimate": "Estimate the channels of recording=FILE (.mat, .npy, .npz, .h5 or SigMF).",
+}
+
+
+def keep_freed_memory() -> None:
+    """Ask glibc to reuse large blocks. Mapping each anew costs more than the arithmetic on it."""
+    with suppress(OSError, AttributeError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(-3, 32 * 2**20)  # M_MMAP_THRESHOLD
+        mallopt(-1, 512 * 2**20)  # M_TRIM_THRESHOLD
+
+
+def run(work: Callable[[], object]) -> None:
+    """Do `work`, and end the process with one line and a status if it meets an expected error."""
+    try:
+        work()
+        return
+    except UsageError as error:
+        status, message = 2, str(error)
+    except (FailedFramesError, FloatingPointError) as error:
+        status, message = 3, str(error)
+    except (OSError, sqlite3.Error) as error:
+        status, message = 1, f"{error}. What was finished is kept; the same command goes on."
+    except KeyboardInterrupt:
+        status, message = 130, "Interrupted. The same command with the same out goes on from here."
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def config_dirs(arguments: list[str]) -> list[Path]:
+    """The folders named by --config-dir."""
+    words = [word for argument in arguments for word in _split_flag(argument)]
+    flags = ("--config-dir", "-cd")
+    return [Path(value) for flag, value in zip(words, words[1:], strict=False) if flag in flags]
+
+
+def _split_flag(argument: str) -> list[str]:
+    return argument.split("=", 1) if argument.startswith("-") else [argument]
+
+
+def _command(name: str) -> None:
+    folders = config_dirs(sys.argv[1:])
+    if {"--help", "-h"} & set(sys.argv):
+        print(help_text(name, _PURPOSES[name], folders))
+        return
+    # A user's own classes are imported from the working folder, or from beside their configs.
+    sys.path += [os.getcwd(), *(str(folder.resolve()) for folder in folders)]
+    from otfs_torch.cli.launch import launch
+
+    run(lambda: launch(name, folders))
+
+
+def train() -> None:
+    """`otfs-train`."""
+    _command("train")
+
+
+def evaluate() -> None:
+    """`otfs-evaluate`."""
+    _command("evaluate")
+
+
+def generate() -> None:
+    """`otfs-generate`."""
+    _command("generate")
+
+
+def estimate() -> None:
+    """`otfs-estimate`."""
+    _command("estimate")
+
+
+def report() -> None:
+    """`otfs-report`."""
+    from otfs_torch.cli.report import merge
+
+    run(merge)

@@ -1,0 +1,64 @@
+"""`otfs-report`."""
+
+import argparse
+from pathlib import Path
+
+from otfs_torch.cli.errors import FailedFramesError, checking
+
+_MARK = ".merged"
+
+
+def _check_sweep(folder: Path) -> None:
+    """Refuse a `--multirun` folder that lacks one of its jobs."""
+    import yaml
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+
+    overrides = yaml.safe_load((folder / "multirun.yaml").read_text("utf-8"))["hydra"]["overrides"]
+    jobs = 1
+    for override in OverridesParser.create().parse_overrides(overrides["task"]):
+        if override.is_sweep_override():
+            jobs *= len(list(override.sweep_string_iterator()))
+    for job in range(jobs):
+        if not (folder / str(job) / "run.json").exists():
+            raise ValueError(
+                f"A piece is missing: job {job} of the {jobs} in {folder} left no run. Run the "
+                "sweep's command again."
+            )
+
+
+def _run_folders(given: list[Path]) -> list[Path]:
+    folders = []
+    for folder in given:
+        found = sorted(folder.rglob("run.json"), key=lambda file: (len(str(file)), str(file)))
+        if not found:
+            raise FileNotFoundError(f"{folder} holds no run. Name the out of a run or of a sweep.")
+        for sweep in folder.rglob("multirun.yaml"):
+            _check_sweep(sweep.parent)
+        folders += [file.parent for file in found]
+    return folders
+
+
+def merge() -> None:
+    """Merge the runs that the command line names."""
+    parser = argparse.ArgumentParser(
+        prog="otfs-report", description="Merge runs into one table and one page."
+    )
+    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="a run, or a sweep")
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="where to write")
+    arguments = parser.parse_args()
+    from otfs_torch.benchmark.folder import exclusive, refuse_outputs
+    from otfs_torch.benchmark.merge import all_results, read_runs
+    from otfs_torch.benchmark.report import page, terminal
+
+    out = arguments.out
+    with checking():
+        outcomes = read_runs(_run_folders(arguments.folders))
+        if not (out / _MARK).exists():  # an earlier merge can be made again from its pieces
+            refuse_outputs(out)
+        with exclusive(out):
+            (out / _MARK).touch()
+            page.write_report(outcomes, out)
+    terminal.show(outcomes)
+    print(f"Report: {out / 'report.html'}")
+    if all_results(outcomes)["failed_frames"].any():
+        raise FailedFramesError(f"Some frames failed: see {out / 'results.csv'}.")

@@ -1,0 +1,1 @@
+"""Grids, paths, transforms, constellations and the channel operator."""

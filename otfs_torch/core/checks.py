@@ -1,0 +1,64 @@
+"""Checks of settings, worded the same for Python callers and the command line."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class NotApplicableError(ValueError):
+    """A method cannot run on a link. A board skips it and shows the message."""
+
+
+def whole(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `minimum`."""
+    message = f"{name}={value!r} must be a whole number of at least {minimum}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(message)
+    if int(value) < minimum:
+        raise ValueError(message)
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` if it is a finite number in [`low`, `high`]."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name}={value!r} must be a number.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name}={value} must be finite.")
+    if not low <= float(value) <= high:
+        allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"{name}={value} must be {allowed}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` if it is a finite number above zero."""
+    if number(name, value) <= 0:
+        raise ValueError(f"{name}={value} must be above zero.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is true or false."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name}={value!r} must be true or false.")
+    return value
+
+
+def suggest(value: object, options: Iterable[object]) -> str:
+    """A sentence that names the option nearest to `value`, or all of them."""
+    names = [str(option) for option in options]
+    nearest = difflib.get_close_matches(str(value).lower(), names, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]}?"
+    return f"Choose from {', '.join(names)}." if names else "There is none to choose."
+
+
+def choice(name: str, value: Any, options: Iterable[Any]) -> Any:
+    """Return `value` if it is one of `options`."""
+    options = list(options)
+    if value not in options:
+        raise ValueError(f"{name}={value} is unknown. {suggest(value, options)}")
+    return value

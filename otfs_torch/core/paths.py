@@ -1,0 +1,117 @@
+"""Propagation paths in physical units, and the same paths in a grid's bins."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core.grid import Grid
+from otfs_torch.core.tensors import complex_dtype
+
+
+def _as_tensor(values: Any, dtype: torch.dtype) -> Tensor:
+    """Plain Python numbers take `dtype`; tensors and arrays keep their own."""
+    return torch.as_tensor(values, dtype=None if hasattr(values, "dtype") else dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Paths that each act as gain · s(t − delay) · exp(j2π · doppler · (t − delay)).
+
+    Attributes:
+        gain: complex, [..., P]; or [..., rx, tx, P] when made by `Paths.mimo`.
+        delay: seconds, [..., P].
+        doppler: hertz, [..., P].
+    """
+
+    gain: Tensor
+    delay: Tensor
+    doppler: Tensor
+    has_antennas: bool = field(default=False, kw_only=True)
+    # Runs of this many paths share a Doppler, and so share one convolution.
+    _run: int = field(default=1, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        gain = _as_tensor(self.gain, torch.complex64)
+        gain = gain.to(complex_dtype(gain.dtype))
+        delay = _as_tensor(self.delay, torch.float64).to(gain.device)
+        doppler = _as_tensor(self.doppler, torch.float64).to(gain.device)
+        if delay.is_complex() or doppler.is_complex():
+            raise TypeError("delay and doppler must be real, in seconds and hertz.")
+        antennas = gain.shape[-3:-1] if self.has_antennas else ()
+        layout = "[..., rx, tx, P]" if self.has_antennas else "[..., P]"
+        mismatch = ValueError(
+            f"gain {list(gain.shape)} must be {layout}, with delay {list(delay.shape)} and "
+            f"doppler {list(doppler.shape)} each [..., P]."
+        )
+        if gain.ndim < (3 if self.has_antennas else 1) or not gain.shape[-1]:
+            raise mismatch
+        try:
+            one_pair = gain[..., 0, 0, :] if self.has_antennas else gain
+            shape = torch.broadcast_tensors(one_pair, delay, doppler)[0].shape
+        except RuntimeError:
+            raise mismatch from None
+        object.__setattr__(self, "gain", gain.expand(*shape[:-1], *antennas, shape[-1]))
+        object.__setattr__(self, "delay", delay.expand(shape))
+        object.__setattr__(self, "doppler", doppler.expand(shape))
+
+    @classmethod
+    def mimo(cls, gain: Tensor, delay: Tensor, doppler: Tensor) -> "Paths":
+        """Paths with gains [..., rx, tx, P], whose delays and Dopplers all antennas share."""
+        return cls(gain, delay, doppler, has_antennas=True)
+
+    def to(self, dtype: torch.dtype | None = None, device: torch.device | None = None) -> "Paths":
+        """The same paths with gains of the complex `dtype`, on `device`."""
+        return replace(self, gain=self.gain.to(device=device, dtype=dtype))
+
+
+def gain_matrix(paths: Paths) -> Tensor:
+    """The gains as [..., rx, tx, P], also for a single antenna."""
+    return paths.gain if paths.has_antennas else paths.gain[..., None, None, :]
+
+
+def _without_repeats(values: Tensor, batch_axes: int) -> Tensor:
+    """Shrink batch axes that only repeat one entry, so that a batch shares the work on it."""
+    if values.requires_grad:
+        return values
+    return values[tuple(slice(None if step else 1) for step in values.stride()[:batch_axes])]
+
+
+@dataclass(frozen=True)
+class BinPaths:
+    """Paths in bins, as G groups of D paths that share a Doppler: what waveforms build from.
+
+    Attributes:
+        gain: [..., rx, tx, G, D].
+        delay: d in delay bins, float64, [..., G, D].
+        doppler: v in Doppler bins, float64, [..., G].
+    """
+
+    gain: Tensor
+    delay: Tensor
+    doppler: Tensor
+
+    @classmethod
+    def of(cls, paths: Paths, grid: Grid, dtype: torch.dtype) -> "BinPaths":
+        """Convert `paths` to the bins of `grid`, with gains of `dtype`."""
+        batch_axes, groups = paths.delay.ndim - 1, (-1, paths._run)
+        delay = _without_repeats(paths.delay, batch_axes).double() / grid.delay_resolution
+        doppler = _without_repeats(paths.doppler, batch_axes).double() / grid.doppler_resolution
+        return cls(
+            gain_matrix(paths).to(dtype).unflatten(-1, groups),
+            delay.unflatten(-1, groups),
+            doppler[..., :: paths._run],
+        )
+
+    def mix(self, shapes: Tensor, weight: Tensor | None = None) -> Tensor:
+        """Σ over each group of gain · weight · shape.
+
+        `shapes` is [..., G, D, L], `weight` [..., G, D] and the result [..., rx, tx, G, L].
+        """
+        gain = self.gain
+        if weight is not None:
+            gain = gain * weight.to(gain.dtype)[..., None, None, :, :]
+        if gain.shape[-1] == 1:
+            return gain * shapes[..., None, None, :, 0, :]
+        return torch.einsum("...rtgd,...gdl->...rtgl", gain, shapes.to(gain.dtype))

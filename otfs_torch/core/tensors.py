@@ -1,0 +1,64 @@
+"""Elementwise functions and loop tests that are safe for gradients and for any device."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def complex_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """complex128 if any of `dtypes` has double precision, else complex64."""
+    double = torch.float64 in dtypes or torch.complex128 in dtypes
+    return torch.complex128 if double else torch.complex64
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|² of a complex tensor, with a finite gradient at zero."""
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+def energy(values: Tensor, axes: int = 1) -> Tensor:
+    """Σ|values|² over the last `axes` axes of a complex tensor."""
+    parts = torch.view_as_real(values.resolve_conj())
+    return parts.square().sum(tuple(range(-axes - 1, 0)))
+
+
+def phasor(turns: Tensor) -> Tensor:
+    """exp(j2π · turns)."""
+    angle = 2 * math.pi * turns
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def ramp(rate: Tensor, starts: Tensor, run: int, dtype: torch.dtype) -> Tensor:
+    """exp(j2π · rate · t) for t = start + 0 … run − 1 at each of `starts`: [..., starts · run].
+
+    An outer product needs few exponentials, so they are taken in double precision.
+    """
+    rate = rate.double()[..., None]
+    within = torch.arange(run, device=rate.device)
+    coarse, fine = phasor(rate * starts).to(dtype), phasor(rate * within).to(dtype)
+    return (coarse[..., :, None] * fine[..., None, :]).flatten(-2)
+
+
+def sinc(values: Tensor) -> Tensor:
+    """sin(πx) / (πx). Several times faster than `torch.sinc`, with a sound gradient near zero."""
+    angle = math.pi * values
+    near_zero = angle.abs() < (1e-3 if values.dtype == torch.float64 else 2e-2)
+    safe = angle.masked_fill(near_zero, 1.0)
+    return torch.where(near_zero, 1 - angle.square() / 6, safe.sin() / safe)
+
+
+def all_true(mask: Tensor) -> bool:
+    """Whether a whole batch meets a test. Never on the `meta` device, which holds no values."""
+    return not mask.is_meta and bool(mask.all())
+
+
+def any_true(mask: Tensor) -> bool:
+    """Whether any entry meets a test. Never on the `meta` device, which holds no values."""
+    return not mask.is_meta and bool(mask.any())
+
+
+def unit_probe(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
+    """A fixed unit-modulus tensor of pseudo-random phases, with the dtype and device of `like`."""
+    generator = torch.Generator().manual_seed(seed)
+    return phasor(torch.rand(shape, generator=generator, dtype=torch.float64)).to(like)

@@ -1,0 +1,1 @@
+"""Streams of frames, saved frames, and users' recordings."""

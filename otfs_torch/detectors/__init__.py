@@ -1,0 +1,8 @@
+"""Detectors: each turns an estimated channel and an observation into soft symbols and bits."""
+
+from otfs_torch.detectors.base import Detection, Detector
+from otfs_torch.detectors.lmmse import LMMSE
+from otfs_torch.detectors.message_passing import MessagePassing
+from otfs_torch.detectors.tf_lmmse import TFLMMSE
+
+__all__ = ["LMMSE", "TFLMMSE", "Detection", "Detector", "MessagePassing"]

@@ -1,0 +1,100 @@
+"""The linear MMSE detector, by preconditioned conjugate gradients."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.channel import Channel
+from otfs_torch.core.operators import adjoint
+from otfs_torch.core.solvers import conjugate_gradients
+from otfs_torch.core.tensors import unit_probe
+from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.detectors.base import Detection, Detector, linear_calibration
+from otfs_torch.detectors.preconditioner import short_time_inverse
+from otfs_torch.link.link import Link
+
+_EXACT_UP_TO = 256  # symbols a frame for which each symbol's own gain is solved for
+
+
+class LMMSE(Detector):
+    """x̂ = (D HᴴC⁻¹H D + σ²I)⁻¹ D HᴴC⁻¹ (y − H · pilot), for all transmit antennas jointly.
+
+    D is the data mask and σ²C the noise covariance. Each symbol is then divided by its gain. That
+    gain is exact in frames of up to 256 symbols; in larger ones it is measured with one probe,
+    for each delay row.
+
+    Args:
+        link: the link.
+        tolerance: the error that the solver may leave, as a fraction of the estimate's own
+            standard error. By default 0.03 in complex64 and 1e-9 in complex128.
+        iterations: the most solver steps.
+    """
+
+    def __init__(self, link: Link, tolerance: float | None = None, iterations: int = 300) -> None:
+        super().__init__(link)
+        self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance, 0)
+        self.iterations = checks.whole("iterations", iterations)
+
+    def _detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+        link, M = self.link, self.link.grid.delay_bins
+        channel, samples = estimate._operator(frames.dtype), idzt(frames)
+        noise = noise_var[..., None, None]
+        inverse = short_time_inverse(link, channel, samples, noise)
+        mask, ridge = link.data_mask.to(frames), noise.to(frames.dtype)
+        tolerance = self.tolerance
+        if tolerance is None:
+            tolerance = 1e-9 if frames.dtype == torch.complex128 else 0.03
+        goal = tolerance**2 * noise.detach() * link.tx_antennas * len(link._data_bins(mask))
+
+        def masked(x: Tensor) -> Tensor:
+            return idzt(dzt(x, M) * mask) if link._layout.shares_frame else x
+
+        def matched(y: Tensor) -> Tensor:
+            return masked(adjoint(channel, link.waveform._noise.solve(y)))
+
+        def solve(target: Tensor) -> Tensor:
+            solution = conjugate_gradients(
+                lambda x: torch.addcmul(matched(channel.apply(x)), ridge, x),
+                target,
+                lambda x: masked(inverse.apply(x)),
+                goal,
+                self.iterations,
+            )
+            return dzt(solution, M)
+
+        return Detection(
+            link,
+            solve(matched(samples)),
+            lambda: linear_calibration(self._mean_square_error(solve, noise.sqrt(), mask)),
+        )
+
+    def _mean_square_error(
+        self, solve: Callable[[Tensor], Tensor], deviation: Tensor, mask: Tensor
+    ) -> Tensor:
+        """The diagonal of σ² (D HᴴC⁻¹H D + σ²I)⁻¹, as [..., tx, M, N] or [..., tx, M, 1]."""
+        shape = (self.link.tx_antennas, *self.link.grid.shape)
+        symbols = self.link.tx_antennas * self.link.grid.size
+
+        def probed(probe: Tensor) -> Tensor:
+            solution = solve(deviation * idzt(probe * mask))
+            return deviation[..., None] * (probe.conj() * solution).real
+
+        if symbols <= _EXACT_UP_TO:
+            units = torch.eye(symbols).to(mask)
+            return probed(units.reshape(symbols, *[1] * (deviation.ndim - 2), *shape)).sum(0)
+        return _shrunk_row_means(probed(unit_probe(shape, mask)), mask.real)
+
+
+def _shrunk_row_means(values: Tensor, mask: Tensor) -> Tensor:
+    """Each row's mean over the mask, pulled to the frame's mean unless rows differ beyond noise."""
+    counts, frame = mask.sum(-1, keepdim=True), (-2, -1)
+    used, total = (counts > 0).sum(), mask.sum()
+    mean = (values * mask).sum(frame, keepdim=True) / total
+    rows = (values * mask).sum(-1, keepdim=True) / counts.clamp_min(1)
+    within = ((values - rows).square() * mask).sum(frame, keepdim=True)
+    between = (counts * (rows - mean).square()).sum(frame, keepdim=True)
+    noise_share = within / (total - used).clamp_min(1) * used / (between + 1e-30)
+    # Twice the share that noise explains on average, so that chance alone seldom splits rows.
+    return mean + (1 - 2 * noise_share.detach()).clamp_min(0) * (rows - mean)

@@ -1,0 +1,141 @@
+"""Message-passing detection on a channel's strongest taps."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.channel import Channel
+from otfs_torch.core.tensors import all_true, energy, phasor, power, unit_probe
+from otfs_torch.detectors.base import Detection, Detector
+from otfs_torch.link.link import Link
+
+_IMPULSES = 128  # frames of up to this many bins have every matrix entry measured
+_EDGES_AT_ONCE = 2**17
+_SURE = 0.99
+
+
+class MessagePassing(Detector):
+    """Gaussian message passing (Raviteja, Phan, Hong and Viterbo, 2018), for any waveform.
+
+    Each symbol is joined to the bins of the channel's strongest taps. The power of all other taps
+    counts as noise, and the noise is taken to be white. The result is that of the round in which
+    the most symbols were sure.
+
+    Args:
+        link: a single-antenna link.
+        taps: how many taps to keep.
+        iterations: the most rounds.
+        damping: the weight of a new message against the old one; 1 is no damping.
+    """
+
+    def __init__(
+        self, link: Link, taps: int = 32, iterations: int = 20, damping: float = 0.6
+    ) -> None:
+        super().__init__(link)
+        link._require_single_antenna(self, "lmmse")
+        self.taps = min(checks.whole("taps", taps), link.grid.size)
+        self.iterations = checks.whole("iterations", iterations)
+        self.damping = checks.number("damping", checks.positive("damping", damping), 0, 1)
+
+    def _detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+        grid = self.link.grid
+        received = frames.reshape(-1, grid.size)
+        weight, bins = self._sparse_matrix(estimate, frames[..., 0, :, :])
+        mask = self.link.data_mask.to(frames)
+        probe = unit_probe(grid.shape, frames) * mask
+        kept = _sum_at_bins(weight * probe.flatten(), bins)
+        left_out = estimate(probe).expand(frames[..., 0, :, :].shape).reshape_as(kept) - kept
+        noise = (noise_var.reshape(-1) + energy(left_out) / grid.size)[:, None]
+        size = max(1, _EDGES_AT_ONCE // weight[0].numel())
+        parts = (x.split(size) for x in (weight * mask.flatten(), bins, received, noise))
+        beliefs = [self._pass_messages(*part) for part in zip(*parts, strict=True)]
+        scaled, precision = (torch.cat(x).reshape(frames.shape) for x in zip(*beliefs, strict=True))
+        precision = precision + 1e-12
+        return Detection(self.link, scaled, lambda: (precision, 1 / precision))
+
+    def _sparse_matrix(self, estimate: Channel, like: Tensor) -> tuple[Tensor, Tensor]:
+        """For each frame, tap and symbol [B, K, Q]: the matrix entry, and the bin it reaches.
+
+        Entries are measured by impulses in every delay row and a few Doppler columns. Along
+        Doppler they differ only by the waveform's twist.
+        """
+        (M, N), device = self.link.grid.shape, like.device
+
+        def responses(symbols: Tensor) -> Tensor:
+            impulses = symbols[:, None] == torch.arange(M * N, device=device)
+            impulses = impulses.to(like).reshape(len(symbols), *[1] * (like.ndim - 2), M, N)
+            return estimate(impulses).expand(-1, *like.shape).reshape(len(symbols), -1, M * N)
+
+        centre = torch.full((1,), M // 2 * N + N // 2, device=device)
+        strongest = power(responses(centre)[0]).topk(self.taps).indices[..., None]
+        earliest = -((M - len(self.link._spread.window.delays)) // 2)
+        delay = (strongest // N - M // 2 - earliest) % M + earliest
+        doppler = strongest % N - N // 2
+        symbol = torch.arange(M * N, device=device)
+        row, column = symbol // N, symbol % N
+        bins = (row + delay) % M * N + (column + doppler) % N
+
+        stride = -(-N // max(1, _IMPULSES // M))
+        probed = symbol.reshape(M, N)[:, ::stride]
+        measured = [
+            responses(part).movedim(0, -1).gather(1, bins[..., part])
+            for part in probed.flatten().split(max(1, _EDGES_AT_ONCE // like.numel()))
+        ]
+        weight = torch.cat(measured, -1)[..., row * probed.shape[1] + column // stride]
+        twist = self.link.waveform._taps.twist
+        turns = twist(row, column, delay, doppler)
+        turns = turns - twist(row, column - column % stride, delay, doppler)
+        return weight * phasor(turns.to(like.real)), bins
+
+    def _pass_messages(
+        self, weight: Tensor, bins: Tensor, received: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each symbol's likelihood as precision · mean and precision, both [B, Q]."""
+        gain, conjugate = power(weight), weight.conj().resolve_conj()
+        is_data = self.link.data_mask.flatten().to(weight.device)
+        mean, square = torch.zeros_like(weight), torch.ones_like(gain)
+        best = torch.full_like(noise, -1), torch.zeros_like(received), torch.zeros_like(gain[:, 0])
+        for _ in range(self.iterations):
+            # From bins to symbols: the rest of a bin is Gaussian interference.
+            share, spread = weight * mean, gain * (square - power(mean)).clamp_min(0)
+            residual = _at_edges(received - _sum_at_bins(share, bins), bins) + share
+            others = (_at_edges(_sum_at_bins(spread, bins), bins) - spread).clamp_min(0)
+            trust = (others + noise[..., None]).reciprocal()
+            pull, precision = conjugate * residual * trust, gain * trust
+            total_pull, total_precision = pull.sum(1), precision.sum(1)
+
+            belief = self._posterior(total_pull, total_precision)
+            is_sure = belief.amax(0).prod(-1) > _SURE
+            sure = (is_sure | ~is_data).to(noise).mean(-1, keepdim=True)
+            better = (sure >= best[0]) & (best[0] < 1)
+            best = (
+                torch.where(better, sure, best[0]),
+                torch.where(better, total_pull, best[1]),
+                torch.where(better, total_precision, best[2]),
+            )
+            if all_true(best[0] == 1):
+                break
+
+            # From symbols to bins: what all of a symbol's other bins say about it.
+            belief = self._posterior(
+                total_pull[:, None] - pull, total_precision[:, None] - precision
+            )
+            levels = self.link.constellation.levels(gain)
+            new_mean = torch.view_as_complex(torch.tensordot(levels, belief, 1))
+            new_square = torch.tensordot(levels.square(), belief, 1)
+            mean = mean + self.damping * (new_mean - mean)
+            square = square + self.damping * (new_square[..., 0] + new_square[..., 1] - square)
+        return best[1], best[2]
+
+    def _posterior(self, pull: Tensor, precision: Tensor) -> Tensor:
+        """The probability of each level [levels, ..., 2] of the real and the imaginary part."""
+        levels = self.link.constellation.levels(precision).reshape(-1, *[1] * pull.ndim)
+        return torch.view_as_real(levels * (2 * pull - levels * precision * (1 + 1j))).softmax(0)
+
+
+def _sum_at_bins(edges: Tensor, bins: Tensor) -> Tensor:
+    return torch.zeros_like(edges[:, 0]).scatter_add(1, bins.flatten(1), edges.flatten(1))
+
+
+def _at_edges(values: Tensor, bins: Tensor) -> Tensor:
+    return values.gather(1, bins.flatten(1)).reshape(bins.shape)

@@ -1,0 +1,43 @@
+"""Channel estimators: each is built from a `Link`, and maps an `Observation` to a `Channel`."""
+
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.data_aided import DataAided
+from otfs_torch.estimators.focuss import FOCUSS
+from otfs_torch.estimators.hybrid import Hybrid
+from otfs_torch.estimators.learned.hybrid import LearnedHybrid
+from otfs_torch.estimators.learned.mmle import UnrolledMMLE
+from otfs_torch.estimators.learned.sbl import UnrolledSBL
+from otfs_torch.estimators.mmle import MMLE
+from otfs_torch.estimators.model_dependent import ModelDependent
+from otfs_torch.estimators.model_free import ModelFree
+from otfs_torch.estimators.newton import Newton
+from otfs_torch.estimators.offgrid_sbl import OffGridSBL
+from otfs_torch.estimators.omp import OMP, RGOMP
+from otfs_torch.estimators.path_by_path import PathByPath
+from otfs_torch.estimators.sbl import RGBL, SBL
+from otfs_torch.estimators.threshold import Threshold
+from otfs_torch.estimators.tse import TSE
+from otfs_torch.estimators.wiener import Wiener
+
+__all__ = [
+    "FOCUSS",
+    "MMLE",
+    "OMP",
+    "RGBL",
+    "RGOMP",
+    "SBL",
+    "TSE",
+    "DataAided",
+    "Estimator",
+    "Hybrid",
+    "LearnedHybrid",
+    "ModelDependent",
+    "ModelFree",
+    "Newton",
+    "OffGridSBL",
+    "PathByPath",
+    "Threshold",
+    "UnrolledMMLE",
+    "UnrolledSBL",
+    "Wiener",
+]

@@ -1,0 +1,61 @@
+"""Data-aided estimation."""
+
+from otfs_torch.core import checks
+from otfs_torch.core.channel import Channel
+from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.lmmse import LMMSE
+from otfs_torch.estimators.base import Estimator, Fit, PathEstimator
+from otfs_torch.estimators.dictionary.measure import measure_with_data
+from otfs_torch.estimators.path_by_path import PathByPath
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation
+
+_SAMPLES_AT_ONCE = 2**13  # every frame has atoms of its own, so few frames fit in the cache
+
+
+class DataAided(Estimator):
+    """Estimate, detect, and estimate again with the detected frame as a pilot.
+
+    This is Sec. III-B of Muppaneni, Mattu and Chockalingam. With a separate pilot frame or block,
+    that is used together with the data frame.
+
+    Args:
+        link: the link.
+        estimator: any path-based estimator of this link. By default `PathByPath`.
+        rounds: how many times to detect and estimate again.
+        detector: by default `LMMSE`.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        estimator: Estimator | None = None,
+        rounds: int = 1,
+        detector: Detector | None = None,
+    ) -> None:
+        super().__init__(link)
+        if estimator is None:
+            link._require_single_antenna(self, "its option estimator=newton or estimator=rg_omp")
+            estimator = PathByPath(link)
+        if not isinstance(estimator, PathEstimator):
+            raise TypeError(
+                f"estimator={type(estimator).__name__} is no path-based estimator. Use one such as "
+                "path_by_path, newton, omp or sbl."
+            )
+        self.estimator = estimator
+        self.rounds = checks.whole("rounds", rounds, 0)
+        self.detector = LMMSE(link) if detector is None else detector
+
+    def forward(self, seen: Observation) -> Channel:
+        link = self.estimator.link
+        estimate = self.estimator(seen)
+        for _ in range(self.rounds):
+            data = link.map(self.detector(estimate, seen).bits, estimate.dtype)
+            measurement = measure_with_data(
+                link, seen, data.reshape(-1, link.tx_antennas, *link.grid.shape)
+            )
+            size = max(1, _SAMPLES_AT_ONCE // measurement.dictionary.size)
+            starts = range(0, len(measurement), size)
+            fit = Fit.join([self.estimator._fit(measurement[i : i + size]) for i in starts])
+            estimate = self.estimator._channel(fit, seen)
+        return estimate

@@ -1,0 +1,51 @@
+"""The base of the estimators that put a Gaussian prior on each point of a grid."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.estimators.base import Fit, PathEstimator
+from otfs_torch.estimators.dictionary.base import Measurement, principal_basis, product
+from otfs_torch.estimators.groups import Groups
+from otfs_torch.link.link import Link
+
+_LOSS = 1e-6  # directions that hold this share of the grid's energy are not measured
+_DEFAULT_POINTS = 600
+_VALUES_AT_ONCE = 2**18
+
+
+class GaussianEstimator(PathEstimator):
+    """A subclass chooses the points' variances; the estimate is the posterior mean."""
+
+    _decorrelates = True
+    _across_rx = False
+    _across_tx = False
+
+    def __init__(
+        self, link: Link, delay_oversampling: int | None, doppler_oversampling: int | None
+    ) -> None:
+        super().__init__(link)
+        self._grid = self._finest_lattice(delay_oversampling, doppler_oversampling, _DEFAULT_POINTS)
+
+    def _fit(self, measurement: Measurement) -> Fit:
+        dictionary = measurement.dictionary
+
+        def compact() -> tuple[Tensor, Tensor]:
+            table = dictionary.table(self._grid)
+            basis = principal_basis(table.flatten(1, 2), _LOSS).to(table)
+            return basis, table @ basis[:, None]
+
+        basis, table = dictionary.memo(("compact", self._grid), compact)
+        values = product(measurement.values, basis)
+        groups = Groups.of(table, values, measurement.noise, self._across_rx, self._across_tx)
+        parts = groups.split(max(1, _VALUES_AT_ONCE // table[0].numel()))
+        return Fit.on(self._grid, groups.by_antenna(torch.cat([self._gains(x) for x in parts])))
+
+    def _even(self, groups: Groups) -> Tensor:
+        """Unit power spread evenly over the grid, as variances [B, groups]."""
+        return groups.noise.new_full(
+            (len(groups.noise), groups.atoms.shape[1]), 1 / self._grid.size
+        )
+
+    def _gains(self, groups: Groups) -> Tensor:
+        """The gains [B, columns, groups, members]."""
+        raise NotImplementedError

@@ -1,0 +1,38 @@
+"""The Zak paper's hybrid estimator."""
+
+from torch import Tensor
+
+from otfs_torch.core.channel import Channel
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.estimators.model_dependent import ModelDependent
+from otfs_torch.estimators.model_free import ModelFree
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation, Received
+
+
+class Hybrid(Estimator):
+    """The read-off where there is one, and `ModelDependent`'s paths everywhere else.
+
+    This is (32) and (40) of Muppaneni, Yogesh and Chockalingam: the paths, plus a table that
+    holds the read-off minus the paths' own taps.
+    """
+
+    uses_data = False
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        link._require_single_antenna(self, "model_free, rg_omp, rg_bl or newton")
+        self.model_free = ModelFree(link)
+        self.model_dependent = ModelDependent(link)
+
+    def forward(self, seen: Observation) -> Channel:
+        paths = self.model_dependent(seen)
+        assert paths.paths is not None
+        received = Received.pilot(self.link, seen)
+        own_taps = self.link.waveform._own_taps(paths.paths, self.model_free._window)
+        excess = self.model_free._read(received) - own_taps[..., None, None, :, :]
+        return paths + self.model_free._channel(self._clean(excess, received))
+
+    def _clean(self, excess: Tensor, received: Received) -> Tensor:
+        """What to keep of the taps [..., 1, 1, rows, columns] that the paths do not explain."""
+        return excess

@@ -1,0 +1,1 @@
+"""Learned estimators, each its classical parent with trainable parts."""

@@ -1,0 +1,68 @@
+"""Unrolled M-MLE."""
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.core import checks
+from otfs_torch.core.tensors import energy, power
+from otfs_torch.estimators.base import Fit
+from otfs_torch.estimators.bins import read_bins
+from otfs_torch.estimators.dictionary.base import Measurement
+from otfs_torch.estimators.learned.layers import bounded_exp, logarithms, zeroed
+from otfs_torch.estimators.least_squares import fit_gains
+from otfs_torch.estimators.mmle import MMLE
+from otfs_torch.link.link import Link
+
+
+class UnrolledMMLE(MMLE):
+    """A fixed number of `MMLE` stages, with learned refinement and shrinkage.
+
+    A stage finds the strongest bin and matches its fine points, as `MMLE` does. The path is the
+    softmax-weighted mean of those points, which is differentiable; a network reweights them and
+    gives the path's prior variance. All gains so far are then refitted under those variances, and
+    cancelled.
+
+    Args:
+        link: a single-antenna link.
+        stages: how many paths.
+        refinement: fine points a bin, along each axis.
+        width: the networks' hidden size.
+    """
+
+    def __init__(self, link: Link, stages: int = 10, refinement: int = 4, width: int = 96) -> None:
+        super().__init__(link, refinement, refinement, checks.whole("stages", stages))
+        points, width = (refinement // 2 * 2 + 1) ** 2, checks.whole("width", width)
+        self.bin_prior = nn.Parameter(torch.zeros(self._bins.size))
+        self.place = nn.Parameter(torch.zeros(self._bins.size, width))
+        self.stage = nn.Parameter(torch.zeros(stages, width))
+        self.first = nn.Linear(points + 4, width)
+        self.rest = nn.Sequential(
+            nn.SiLU(), nn.Linear(width, width), nn.SiLU(), zeroed(nn.Linear(width, points + 2))
+        )
+
+    def _fit(self, measurement: Measurement) -> Fit:
+        dictionary, values, noise = measurement.dictionary, measurement.values, measurement.noise
+        noise, residual = noise[:, None], values
+        total = energy(values) + noise
+        places, atoms, ridges = [], [], []
+        for stage in self.stage:
+            bins = power(read_bins(dictionary, self._bins, residual.detach())[:, 0])
+            peak = bins.argmax(-1)
+            points = self._around(peak).flatten(1)
+            match = power(self._match(dictionary, residual, points))
+            best = match.amax(-1, True) + 1e-3 * noise
+            levels = logarithms(best / noise, best / total, noise * 1e3, total, like=stage)
+            shape = (match / best).to(stage.dtype)
+            hidden = self.first(torch.cat([4 * shape - 2, levels[..., 0]], -1))
+            output = self.rest(hidden + 4 * (self.place[peak] + stage))
+            sharpness = 16 * bounded_exp(output[:, :1], shape)
+            weights = (sharpness * shape + output[:, 2:]).softmax(-1).double()
+            places.append((torch.stack(self._fine.positions(points), 1) * weights[:, None]).sum(-1))
+            atoms.append(dictionary.atoms(*places[-1].split(1, 1))[:, :, 0])
+            prior = output[:, 1:2] + 4 * self.bin_prior[peak, None]
+            ridges.append(noise / (best * bounded_exp(prior, noise)))
+            span = torch.cat(atoms, 1)
+            gains = fit_gains(span, values, torch.cat(ridges, 1))
+            residual = values - gains @ span
+        found: Tensor = torch.stack(places, -1)
+        return Fit(gains[:, None], *found.unbind(1))

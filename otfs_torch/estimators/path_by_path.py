@@ -1,0 +1,75 @@
+"""The data-aided paper's path-by-path estimator."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.tensors import energy, power
+from otfs_torch.estimators.base import Fit, PathEstimator
+from otfs_torch.estimators.dictionary.base import Measurement
+from otfs_torch.estimators.growth import Growth
+from otfs_torch.estimators.least_squares import fit_gains
+from otfs_torch.link.link import Link
+
+
+class PathByPath(PathEstimator):
+    """A coarse, then fine search for each path (Muppaneni, Mattu and Chockalingam, Sec. III-A).
+
+    Each path maximises the energy (23) of the received pilot in the span of its response and the
+    earlier paths': first over the spread's whole bins, then over 11 × 11 points that are ten times
+    closer in each round. All gains are then least squares.
+
+    Args:
+        link: a single-antenna link.
+        rounds: how many fine searches.
+        max_paths: the most paths.
+        tolerance: stop after a path that adds less than this many noise variances.
+    """
+
+    def __init__(
+        self, link: Link, rounds: int = 2, max_paths: int = 15, tolerance: float = 20.0
+    ) -> None:
+        super().__init__(link)
+        link._require_single_antenna(self, "rg_omp or newton")
+        self.rounds = checks.whole("rounds", rounds, 0)
+        self.max_paths = checks.whole("max_paths", max_paths)
+        self.tolerance = checks.number("tolerance", tolerance, 0)
+        self._bins = self._lattice()
+
+    def _fit(self, measurement: Measurement) -> Fit:
+        growth = Growth(measurement, self.max_paths, tx=1)
+        coarse = measurement.dictionary.table(self._bins)[:, :, 0]
+        residual = measurement.values
+        span = residual[:, :0]
+        places = residual.new_zeros(len(residual), 2, 0, dtype=torch.float64)
+        for _ in range(self.max_paths):
+            live = growth.measurement
+            best = _added_energy(coarse, span, residual).argmax(-1, True)
+            delay, doppler = self._bins.positions(best)
+            for search in range(1, self.rounds + 1):
+                steps = torch.arange(-5, 6, device=delay.device, dtype=delay.dtype) / 10**search
+                atoms = live.dictionary.atoms(
+                    (delay + steps)[..., None], (doppler + steps)[:, None]
+                )
+                best = _added_energy(atoms.flatten(1, 3), span, residual).argmax(-1, True)
+                delay, doppler = delay + steps[best // 11], doppler + steps[best % 11]
+            places = torch.cat([places, torch.stack([delay, doppler], 1)], -1)
+            atoms = live.dictionary.atoms(*places.unbind(1))[:, :, 0]
+            gains = fit_gains(atoms, live.values)
+            before, residual = energy(residual, 2), live.values - gains @ atoms
+            growth.record(gains[:, None], places)
+            keep = growth.keep(before - energy(residual, 2) >= self.tolerance * live.noise)
+            if not len(keep):
+                break
+            residual, places = residual[keep], places[keep]
+            coarse = coarse if live.dictionary.is_shared else coarse[keep]
+            span = torch.linalg.qr(atoms[keep].detach().mT).Q.mT
+        return growth.fit()
+
+
+def _added_energy(atoms: Tensor, span: Tensor, residual: Tensor) -> Tensor:
+    """What each of `atoms` [B, K, R] adds to (23), beside the orthonormal rows `span`: [B, K]."""
+    overlaps = atoms.detach() @ torch.cat([residual, span], 1).detach().mH
+    whole = energy(atoms.detach())
+    outside = (whole - energy(overlaps[..., 1:])).maximum(1e-4 * whole + 1e-20)
+    return power(overlaps[..., 0]) / outside

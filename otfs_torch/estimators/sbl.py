@@ -1,0 +1,93 @@
+"""Sparse Bayesian learning, with and without variances that antennas share."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.tensors import all_true
+from otfs_torch.estimators.gaussian import GaussianEstimator
+from otfs_torch.estimators.groups import Groups
+from otfs_torch.link.link import Link
+
+SMALLEST_VARIANCE = 1e-12
+
+
+def fixed_point(variance: Tensor, strength: Tensor, precision: Tensor) -> Tensor:
+    """MacKay's update, γ ← |μ|² / (1 − Σ/γ) = γ |q|² / s."""
+    return variance * (strength / precision)
+
+
+def expectation_maximisation(variance: Tensor, strength: Tensor, precision: Tensor) -> Tensor:
+    """γ ← |μ|² + Σ."""
+    return variance * (variance * strength + (1 - variance * precision).clamp_min(0))
+
+
+_UPDATES = {"fixed_point": fixed_point, "em": expectation_maximisation}
+
+
+class SBL(GaussianEstimator):
+    """Sparse Bayesian learning on a grid over the spread.
+
+    Each point's gain has a variance γ, which is learned from the frame by maximising the
+    evidence. The estimate keeps every point. Each pair of antennas has its own variances.
+
+    Args:
+        link: the link.
+        delay_oversampling, doppler_oversampling: grid points a bin. By default the finest, up to
+            4, that keeps the grid within 600 points.
+        iterations: the most updates.
+        update: "fixed_point" (MacKay's) or "em".
+        tolerance: stop once an update moves the variances by less than this squared distance.
+        initial_variance: every point's first γ. By default they sum to one.
+        noise_scale: the variances are learned as if the noise were this much stronger, which
+            prunes more points.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        delay_oversampling: int | None = None,
+        doppler_oversampling: int | None = None,
+        iterations: int = 10,
+        update: str = "fixed_point",
+        tolerance: float = 0.0,
+        initial_variance: float | None = None,
+        noise_scale: float = 1.5,
+    ) -> None:
+        super().__init__(link, delay_oversampling, doppler_oversampling)
+        self.iterations = checks.whole("iterations", iterations)
+        self.update = checks.choice("update", update, _UPDATES)
+        self.tolerance = checks.number("tolerance", tolerance, 0)
+        if initial_variance is not None:
+            checks.positive("initial_variance", initial_variance)
+        self.initial_variance = initial_variance
+        self.noise_scale = checks.positive("noise_scale", noise_scale)
+
+    def _gains(self, groups: Groups) -> Tensor:
+        variance = self._even(groups)
+        if self.initial_variance is not None:
+            variance = torch.full_like(variance, self.initial_variance)
+        settled = torch.zeros_like(variance[:, :1], dtype=torch.bool)
+        noisier = replace(groups, noise=self.noise_scale * groups.noise)
+        for _ in range(self.iterations):
+            updated = _UPDATES[self.update](variance, *noisier.posterior(variance).evidence())
+            updated = torch.where(settled, variance, updated.clamp_min(SMALLEST_VARIANCE))
+            settled = settled | ((updated - variance).square().sum(-1, True) < self.tolerance)
+            variance = updated
+            if all_true(settled):
+                break
+        return groups.posterior(variance).mean
+
+
+class RGBL(SBL):
+    """Row-group Bayesian learning (Srivastava, Singh, Jagannatham and Hanzo, Algorithm 2).
+
+    `SBL` in which all pairs of antennas share each point's variance. The options are `SBL`'s. The
+    paper's are whole bins, `update="em"`, `iterations=50`, `tolerance=1e-6`,
+    `initial_variance=1` and `noise_scale=1`; the default update gets further in fewer steps.
+    """
+
+    _across_rx = True
+    _across_tx = True

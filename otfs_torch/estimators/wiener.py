@@ -1,0 +1,31 @@
+"""The Wiener filter."""
+
+from torch import Tensor
+
+from otfs_torch.core.tensors import energy
+from otfs_torch.estimators.gaussian import GaussianEstimator
+from otfs_torch.estimators.groups import Groups
+from otfs_torch.link.link import Link
+
+
+class Wiener(GaussianEstimator):
+    """ĥ = Aᴴ(AAᴴ + Gσ²I)⁻¹y: the linear MMSE filter for unit power spread evenly over G points.
+
+    Args:
+        link: the link.
+        delay_oversampling, doppler_oversampling: grid points a bin; by default as in `SBL`.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        delay_oversampling: int | None = None,
+        doppler_oversampling: int | None = None,
+    ) -> None:
+        super().__init__(link, delay_oversampling, doppler_oversampling)
+
+    def _gains(self, groups: Groups) -> Tensor:
+        # The coordinates are the grid's principal axes, so AAᴴ is diagonal.
+        spectrum = energy(groups.atoms.flatten(1, 2).mT)
+        weights = (spectrum + self._grid.size * groups.noise[:, None]).reciprocal()
+        return groups.correlate(groups.values * weights[:, None])

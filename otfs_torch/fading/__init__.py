@@ -1,0 +1,18 @@
+"""Channel models: each draws one frame's paths at a time, at unit mean total power."""
+
+from otfs_torch.fading.base import ChannelModel, Draw
+from otfs_torch.fading.mixture import Mixture
+from otfs_torch.fading.path_list import PathList
+from otfs_torch.fading.profiles import DelayProfile
+from otfs_torch.fading.scatterers import Aeronautical, FixedPaths, RandomPaths
+
+__all__ = [
+    "Aeronautical",
+    "ChannelModel",
+    "DelayProfile",
+    "Draw",
+    "FixedPaths",
+    "Mixture",
+    "PathList",
+    "RandomPaths",
+]

@@ -1,0 +1,90 @@
+"""What every channel model provides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from otfs_torch.core import checks
+
+_SPEED_OF_LIGHT = 299_792_458.0
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One frame's paths, each array [P].
+
+    Attributes:
+        gain: complex.
+        delay: seconds.
+        doppler: hertz.
+        power: each path's mean power.
+        rayleigh: whether a path's magnitude fades, or only its phase is random.
+        identity: for a model with a finite set of channels, which one this is.
+    """
+
+    gain: np.ndarray
+    delay: np.ndarray
+    doppler: np.ndarray
+    power: np.ndarray
+    rayleigh: np.ndarray
+    identity: int | None = None
+
+
+class ChannelModel:
+    """A distribution of channels.
+
+    Attributes:
+        name: its label on a board.
+        min_delay, max_delay: no path's delay lies outside, in seconds.
+        min_doppler, max_doppler: no path's Doppler lies outside, in hertz.
+    """
+
+    min_delay = 0.0
+
+    def __init__(
+        self, name: str, max_delay: float, max_doppler: float, min_doppler: float | None = None
+    ) -> None:
+        self.name, self.max_delay, self.max_doppler = name, max_delay, max_doppler
+        self.min_doppler = -max_doppler if min_doppler is None else min_doppler
+
+    def draw(self, rng: Generator, split: str, index: int) -> Draw:
+        """The paths of frame `index` of "train", "validation" or "test", from `rng` alone."""
+        raise NotImplementedError
+
+    def _jakes(self, rng: Generator, count: int) -> np.ndarray:
+        """The cosine of a uniform angle, stretched over the Doppler range."""
+        cosine = np.cos(rng.uniform(0, 2 * np.pi, count))
+        return (self.max_doppler * (1 + cosine) + self.min_doppler * (1 - cosine)) / 2
+
+
+def unit_gains(rng: Generator, rayleigh: np.ndarray) -> np.ndarray:
+    """Complex Gaussian gains where `rayleigh` holds, and unit gains of random phase elsewhere."""
+    gain = (rng.standard_normal(rayleigh.shape) + 1j * rng.standard_normal(rayleigh.shape)) / 2**0.5
+    return np.where(rayleigh, gain, gain / np.abs(gain))
+
+
+def faded(
+    rng: Generator,
+    delay: np.ndarray,
+    doppler: np.ndarray,
+    power: np.ndarray,
+    line_of_sight: bool = False,
+) -> Draw:
+    """Rayleigh paths of unit mean total power. With `line_of_sight` the first does not fade."""
+    power = power / power.sum()
+    rayleigh = np.arange(len(power)) >= int(line_of_sight)
+    return Draw(np.sqrt(power) * unit_gains(rng, rayleigh), delay, doppler, power, rayleigh)
+
+
+def largest_doppler(max_doppler: float | None, speed_kmh: float | None, carrier: float) -> float:
+    """`max_doppler` in hertz, or the Doppler of `speed_kmh` at the `carrier` in hertz."""
+    if (max_doppler is None) == (speed_kmh is None):
+        raise ValueError(
+            f"Give one of max_doppler (hertz) and speed_kmh, not max_doppler={max_doppler} with "
+            f"speed_kmh={speed_kmh}."
+        )
+    if max_doppler is not None:
+        return checks.number("max_doppler", max_doppler, 0)
+    speed = checks.number("speed_kmh", speed_kmh, 0) / 3.6
+    return speed * checks.positive("carrier", carrier) / _SPEED_OF_LIGHT

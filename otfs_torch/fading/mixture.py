@@ -1,0 +1,25 @@
+"""A mixture of channel models."""
+
+from collections.abc import Sequence
+
+from numpy.random import Generator
+
+from otfs_torch.fading.base import ChannelModel, Draw
+
+
+class Mixture(ChannelModel):
+    """Each frame comes from one of `channels`, all equally likely."""
+
+    def __init__(self, channels: Sequence[ChannelModel]) -> None:
+        if not channels or not all(isinstance(model, ChannelModel) for model in channels):
+            raise ValueError(f"channels={channels} must list at least one channel model.")
+        self._channels = list(channels)
+        super().__init__(
+            "+".join(model.name for model in channels),
+            max(model.max_delay for model in channels),
+            max(model.max_doppler for model in channels),
+            min(model.min_doppler for model in channels),
+        )
+
+    def draw(self, rng: Generator, split: str, index: int) -> Draw:
+        return self._channels[rng.integers(len(self._channels))].draw(rng, split, index)

@@ -1,0 +1,1 @@
+"""Pilot layouts, what a receiver knows and sees, and the simulator."""

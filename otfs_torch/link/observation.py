@@ -1,0 +1,106 @@
+"""What a receiver sees."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.grid import check_frames
+from otfs_torch.core.tensors import any_true, complex_dtype
+from otfs_torch.core.transforms import sfft
+from otfs_torch.link.link import Link
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Received frames, and the two levels that a receiver knows.
+
+    Attributes:
+        pilot: the received pilot frame [..., M, N], or time-frequency block [..., M, N_p]. With
+            antennas, [..., rx, M, N].
+        data: the received data frame, if any. In an embedded frame it is `pilot` itself.
+        noise_var: the noise variance of one bin, against data symbols of unit energy.
+        pilot_energy: the pilot's sent energy, for each transmit antenna.
+
+    `noise_var` and `pilot_energy` are numbers, or tensors with one value a frame.
+    """
+
+    pilot: Tensor
+    data: Tensor | None = None
+    noise_var: float | Tensor = field(kw_only=True)
+    pilot_energy: float | Tensor = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.noise_var, Tensor):
+            checks.number("noise_var", self.noise_var, 0)
+        elif any_true(~(self.noise_var >= 0)):
+            raise ValueError("noise_var must be at least 0 in every frame.")
+        if not isinstance(self.pilot_energy, Tensor):
+            checks.positive("pilot_energy", self.pilot_energy)
+        elif any_true(~(self.pilot_energy > 0)):
+            raise ValueError("pilot_energy must be above zero in every frame.")
+
+
+@dataclass(frozen=True)
+class Received:
+    """A checked frame of an observation, in delay-Doppler and with its antenna axis.
+
+    Attributes:
+        frames: [..., rx, M, columns].
+        noise_var, pilot_energy: [...].
+    """
+
+    frames: Tensor
+    noise_var: Tensor
+    pilot_energy: Tensor
+
+    @classmethod
+    def pilot(cls, link: Link, seen: Observation) -> "Received":
+        received = cls._of(link, seen, "pilot", link._layout.waveform.grid.shape)
+        if link._layout.points:
+            return received
+        return cls(sfft(received.frames), received.noise_var, received.pilot_energy)
+
+    @classmethod
+    def data(cls, link: Link, seen: Observation) -> "Received":
+        if seen.data is None and not link._layout.shares_frame:
+            raise ValueError("The observation has no data frame. Pass it as Observation(data=…).")
+        return cls._of(link, seen, "pilot" if seen.data is None else "data", link.grid.shape)
+
+    @classmethod
+    def _of(cls, link: Link, seen: Observation, name: str, shape: tuple[int, int]) -> "Received":
+        if not isinstance(seen, Observation):
+            raise TypeError(f"An Observation was expected, not {type(seen).__name__}.")
+        frames = getattr(seen, name)
+        check_frames(name, frames, (link.rx_antennas, *shape) if link.has_antennas else shape)
+        frames = frames.to(complex_dtype(frames.dtype)).resolve_conj()
+        frames = frames if link.has_antennas else frames[..., None, :, :]
+        batch = frames.shape[:-3]
+
+        def per_frame(level: str) -> Tensor:
+            value = getattr(seen, level)
+            value = torch.as_tensor(value, dtype=frames.dtype.to_real(), device=frames.device)
+            try:
+                return value.expand(batch)
+            except RuntimeError:
+                raise ValueError(
+                    f"{level} has shape {list(value.shape)}. Give one number, or one value for "
+                    f"each of the {list(batch)} frames."
+                ) from None
+
+        return cls(frames, per_frame("noise_var"), per_frame("pilot_energy"))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.frames.shape[:-3]
+
+    @property
+    def pilot_amplitude(self) -> Tensor:
+        """√pilot_energy as [..., 1, 1, 1]."""
+        return self.pilot_energy.sqrt()[..., None, None, None]
+
+    def flat(self) -> "Received":
+        """The same with exactly one batch axis."""
+        frames = self.frames.reshape(-1, *self.frames.shape[-3:])
+        return Received(frames, self.noise_var.reshape(-1), self.pilot_energy.reshape(-1))

@@ -1,0 +1,174 @@
+"""Pilot layouts: where the pilots go, and which bins are left for data."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.checks import NotApplicableError
+from otfs_torch.core.constellations import QAM
+from otfs_torch.core.transforms import sfft
+from otfs_torch.link.spread import Spread
+from otfs_torch.waveforms.base import Waveform
+from otfs_torch.waveforms.taps import TapWindow
+
+__all__ = ["Block", "Embedded", "Exclusive"]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A pilot layout worked out for one link.
+
+    Attributes:
+        waveform: the one that carries the pilot; a block's is on a shorter grid.
+        pilot: [tx, M, columns] in delay-Doppler, of unit sent energy for each antenna.
+        data_mask: [M, N], true where data is sent.
+        shares_frame: whether pilot and data are in one frame.
+        points: each antenna's point pilot. A block has none, and is received in time-frequency.
+        read_window: the taps that can be read off around a point pilot.
+    """
+
+    waveform: Waveform
+    pilot: Tensor
+    data_mask: Tensor
+    shares_frame: bool
+    points: tuple[tuple[int, int], ...]
+    read_window: TapWindow
+
+    @property
+    def overhead(self) -> float:
+        """The share of all sent bins that carry no data."""
+        sent = self.data_mask.numel() + (0 if self.shares_frame else self.waveform.grid.size)
+        return 1 - int(self.data_mask.sum()) / sent
+
+
+class Pilots:
+    """The base of the pilot layouts."""
+
+    def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        raise NotImplementedError
+
+
+def _unit_energy(waveform: Waveform, pilot: Tensor) -> Tensor:
+    return pilot / waveform._sent_energy(pilot).sqrt()[:, None, None]
+
+
+def _point_pilots(waveform: Waveform, rows: list[int], window: TapWindow) -> Layout:
+    grid = waveform.grid
+    points = tuple((row % grid.delay_bins, grid.doppler_bins // 2) for row in rows)
+    pilot = torch.zeros(len(rows), *grid.shape, dtype=torch.complex128)
+    for antenna, point in enumerate(points):
+        pilot[antenna, *point] = 1
+    data_mask = torch.ones(grid.shape, dtype=torch.bool)
+    return Layout(waveform, _unit_energy(waveform, pilot), data_mask, False, points, window)
+
+
+def _centred(count: int) -> range:
+    return range(-(count // 2), count - count // 2)
+
+
+@dataclass(frozen=True)
+class Exclusive(Pilots):
+    """A frame of its own for a real, positive point pilot at [M // 2, N // 2].
+
+    Further transmit antennas' pilots follow at even steps along delay.
+    """
+
+    def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        M, N = waveform.grid.shape
+        step, reach = M // tx, len(spread.window.delays)
+        if step < reach:
+            raise NotApplicableError(
+                f"tx_antennas={tx} point pilots need {tx * reach} delay bins, but there are {M}. "
+                "Use pilots=block or a larger grid."
+            )
+        first = -min(step // 2, step - reach)
+        rows = [M // 2 + antenna * step for antenna in range(tx)]
+        return _point_pilots(waveform, rows, TapWindow(range(first, first + step), _centred(N)))
+
+
+@dataclass(frozen=True)
+class Embedded(Pilots):
+    """A point pilot at [M // 2, N // 2] in the data frame, inside a rectangular guard.
+
+    Several transmit antennas' pilots stand `guard_delay` + 1 rows apart about the centre, in one
+    guard that all antennas keep free.
+
+    Args:
+        guard_delay: empty bins on each side of a pilot along delay.
+        guard_doppler: the same along Doppler.
+        shape: what an omitted guard is, for a spread of k whole delay bins. "rows" is the Zak
+            paper's: all Dopplers and ±4k rows, or fewer multiples of k where that would take
+            over half the frame. "box" is the tightest: ±k rows by ± the Doppler spread's width.
+    """
+
+    guard_delay: int | None = None
+    guard_doppler: int | None = None
+    shape: str = "rows"
+
+    def __post_init__(self) -> None:
+        checks.choice("shape", self.shape, ("rows", "box"))
+        for name in ("guard_delay", "guard_doppler"):
+            if getattr(self, name) is not None:
+                checks.whole(name, getattr(self, name), 0)
+
+    def _guards(self, spread: Spread, tx: int) -> tuple[int, int]:
+        M, N = spread.grid.shape
+        k = spread.window.delays[-1]
+        delay, doppler = k, len(spread.window.dopplers) - 1
+        if self.shape == "rows":
+            roomy = (c * k for c in (4, 3, 2) if (tx + 1) * c * k + tx <= M // 2)
+            delay, doppler = next(roomy, k), N // 2
+        return (
+            delay if self.guard_delay is None else self.guard_delay,
+            doppler if self.guard_doppler is None else self.guard_doppler,
+        )
+
+    def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        M, N = waveform.grid.shape
+        guard, guard_doppler = self._guards(spread, tx)
+        rows = [M // 2 + (antenna - tx // 2) * (guard + 1) for antenna in range(tx)]
+        guarded = torch.arange(rows[0] - min(guard, M), rows[-1] + min(guard, M) + 1) % M
+        near = (torch.arange(N) - N // 2).abs() <= guard_doppler
+        data_mask = torch.ones(M, N, dtype=torch.bool)
+        data_mask[guarded] = ~near
+        if not data_mask.any() or (tx > 1 and tx * (guard + 1) > M):
+            raise NotApplicableError(
+                f"guard_delay={guard} and guard_doppler={guard_doppler} around {tx} pilot(s) leave "
+                f"no room for data in {M} × {N} bins. Make the guard smaller or the grid larger."
+            )
+        k, dopplers = spread.window.delays[-1], spread.window.dopplers
+        half = min(guard // 2, (M - 1) // 2)
+        delays = range(-max(0, min(half, guard - k)), max(k, half) + 1)[:M]
+        margin = max(0, (guard_doppler - len(dopplers) + 1) // 2)
+        dopplers = range(dopplers.start - margin, dopplers.stop + margin)
+        window = TapWindow(delays, _centred(N) if near.all() else dopplers)
+        layout = _point_pilots(waveform, rows, window)
+        return replace(layout, data_mask=data_mask, shares_frame=True)
+
+
+@dataclass(frozen=True)
+class Block(Pilots):
+    """M × `symbols` time-frequency pilots, sent from all antennas at once beside the data frame.
+
+    The pilots are pseudo-random 4-QAM, fixed by `seed`. The received block is a time-frequency
+    tensor [..., M, symbols], or [..., rx, M, symbols] with antennas.
+    """
+
+    symbols: int = 8
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checks.whole("symbols", self.symbols)
+        checks.whole("seed", self.seed, 0)
+
+    def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        short = waveform.replace(grid=replace(waveform.grid, doppler_bins=self.symbols))
+        shape = (tx, *short.grid.shape)
+        bits = np.random.default_rng(self.seed).integers(2, size=2 * math.prod(shape))
+        block = QAM(4).map(torch.from_numpy(bits), torch.complex128).reshape(shape)
+        data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)
+        return Layout(short, _unit_energy(short, sfft(block)), data_mask, False, (), spread.window)

@@ -1,0 +1,255 @@
+"""Draws frames: paths, bits and unit noise, from which any SNR's observation follows."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.channel import Channel, respond
+from otfs_torch.core.constellations import QAM
+from otfs_torch.core.grid import Grid
+from otfs_torch.core.memo import Memo
+from otfs_torch.core.paths import Paths
+from otfs_torch.core.tensors import energy
+from otfs_torch.core.transforms import dzt
+from otfs_torch.fading.antennas import ANTENNA_GAINS
+from otfs_torch.fading.base import ChannelModel
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation
+from otfs_torch.waveforms.base import Waveform
+
+SPLITS = ("train", "validation", "test")
+WHOLE_BINS = ("none", "delay", "doppler", "both")
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """B frames with their truth. Only scoring, losses and oracles may read them.
+
+    Attributes:
+        gain: [B, rx, tx, P]. A frame with fewer paths is padded with zero gain and power.
+        delay, doppler, power: [B, P], in seconds, hertz and mean power.
+        bits: [B, tx, bits].
+        pilot_noise, data_noise: [B, rx, M, columns] in delay-Doppler, for a `noise_var` of one.
+        probe: [B, tx, M, N] of unit modulus, on which the NMSE is measured.
+        level: [B, 2], uniform in [0, 1): where a frame lies in a range of pilot and data SNRs.
+        identity: [B], equal for frames that repeat one channel.
+    """
+
+    link: Link
+    gain: Tensor
+    delay: Tensor
+    doppler: Tensor
+    power: Tensor
+    bits: Tensor
+    pilot_noise: Tensor
+    data_noise: Tensor
+    probe: Tensor
+    level: Tensor
+    identity: Tensor
+    _memo: Memo = field(init=False, repr=False, default_factory=Memo)
+
+    def __len__(self) -> int:
+        return len(self.gain)
+
+    def __getitem__(self, part: slice) -> "Frames":
+        return Frames(self.link, **{name: value[part] for name, value in self.tensors().items()})
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Every attribute but the link, by name."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)[1:-1]}
+
+    def to(self, device: torch.device | str) -> "Frames":
+        """The same frames on `device`."""
+        moved: dict[str, Any] = {name: value.to(device) for name, value in self.tensors().items()}
+        return replace(self, **moved)
+
+    @cached_property
+    def paths(self) -> Paths:
+        """The true paths."""
+        if self.link.has_antennas:
+            return Paths.mimo(self.gain, self.delay, self.doppler)
+        return Paths(self.gain[:, 0, 0], self.delay, self.doppler)
+
+    @cached_property
+    def channel(self) -> Channel:
+        """The true channel."""
+        return self.link.waveform.channel(self.paths)
+
+    @cached_property
+    def symbols(self) -> Tensor:
+        """The sent data [B, tx, M, N], zero off the data mask."""
+        return self.link.map(self.bits, self.gain.dtype)
+
+    @cached_property
+    def _pilot_response(self) -> Tensor:
+        layout = self.link._layout
+        channel = self.channel if layout.points else layout.waveform.channel(self.paths)
+        return respond(channel, layout.pilot.to(self.gain))
+
+    @cached_property
+    def _data_response(self) -> Tensor:
+        return respond(self.channel, self.symbols)
+
+    @cached_property
+    def _probe_response(self) -> Tensor:
+        return respond(self.channel, self.probe)
+
+    def levels(
+        self, pilot_snr_db: float | Tensor, data_snr_db: float | Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each frame's `noise_var` and `pilot_energy`, both [B]."""
+        ones = self.level.new_ones(len(self), dtype=torch.float64)
+        noise_var = 10 ** (-data_snr_db * ones / 10)
+        samples = self.link._layout.waveform.grid.size
+        pilot_energy = samples * noise_var * 10 ** (pilot_snr_db * ones / 10)
+        return noise_var.to(self.gain.real), pilot_energy.to(self.gain.real)
+
+    def observe(
+        self, pilot_snr_db: float | Tensor, data_snr_db: float | Tensor, with_data: bool = True
+    ) -> Observation:
+        """What the receiver sees at these SNRs: numbers, or one value a frame.
+
+        Without `with_data`, a data frame apart from the pilot's is left out.
+        """
+        link = self.link
+        noise_var, pilot_energy = self.levels(pilot_snr_db, data_snr_db)
+        noise, amplitude = (x.sqrt()[:, None, None, None] for x in (noise_var, pilot_energy))
+        pilot = amplitude * self._pilot_response + noise * self.pilot_noise
+        data = None
+        if link._layout.shares_frame:
+            pilot = data = link._public(pilot + self._data_response)
+        else:
+            pilot = link._public_pilot(pilot)
+            if with_data:
+                data = link._public(self._data_response + noise * self.data_noise)
+        return Observation(pilot, data, noise_var=noise_var, pilot_energy=pilot_energy)
+
+    def nmse(self, estimate: Channel) -> Tensor:
+        """Each frame's ‖H − Ĥ‖² / ‖H‖² [B], from both channels' responses to the probe."""
+        error = respond(estimate, self.probe) - self._probe_response
+        return energy(error, 3) / energy(self._probe_response, 3)
+
+
+class FrameSource(Protocol):
+    """Anything that gives a link's frames by number: a `Simulator`, or a file of saved frames."""
+
+    link: Link
+    name: str
+
+    def draw(self, count: int, start: int = 0, split: str = "test") -> Frames:
+        """Frames `start` … `start` + `count` − 1 of `split`."""
+
+
+def round_to_bins(delay: Any, doppler: Any, grid: Grid, whole_bins: str) -> tuple[Any, Any]:
+    """Delays (seconds) and Dopplers (hertz), with the axes that `whole_bins` names rounded."""
+    if checks.choice("whole_bins", whole_bins, WHOLE_BINS) in ("delay", "both"):
+        delay = np.round(delay / grid.delay_resolution) * grid.delay_resolution
+    if whole_bins in ("doppler", "both"):
+        doppler = np.round(doppler / grid.doppler_resolution) * grid.doppler_resolution
+    return delay, doppler
+
+
+class Simulator:
+    """An endless, numbered supply of frames. Frame i of a seed and split is always the same.
+
+    Args:
+        link: the link.
+        channel: the channel model.
+        seed: a whole number from zero. No global random state is read or written.
+        whole_bins: "none", "delay", "doppler" or "both": what to round to whole bins. Nothing
+            else about the draw changes.
+        antenna_gains: "independent", or "array" for uniform linear arrays at random angles.
+        dtype: complex64 or complex128.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        channel: ChannelModel,
+        seed: int = 0,
+        whole_bins: str = "none",
+        antenna_gains: str = "independent",
+        dtype: torch.dtype = torch.complex64,
+    ) -> None:
+        self.link, self.channel, self.name = link, channel, channel.name
+        self.seed = checks.whole("seed", seed, 0)
+        self.whole_bins = checks.choice("whole_bins", whole_bins, WHOLE_BINS)
+        self.antenna_gains = checks.choice("antenna_gains", antenna_gains, ANTENNA_GAINS)
+        self.dtype = checks.choice("dtype", dtype, (torch.complex64, torch.complex128))
+        if channel.min_delay < -link.grid.delay_resolution:
+            raise ValueError(
+                f"{channel.name} has a delay of {channel.min_delay:g} s, over a bin before zero. "
+                "Count delays from the first path."
+            )
+
+    def draw(self, count: int, start: int = 0, split: str = "test") -> Frames:
+        """Frames `start` … `start` + `count` − 1 of "train", "validation" or "test"."""
+        checks.choice("split", split, SPLITS)
+        indices = range(checks.whole("start", start, 0), start + checks.whole("count", count))
+        frames = [self._draw_one(split, index) for index in indices]
+
+        def stack(name: str) -> Tensor:
+            longest = max(frame[name].shape[-1] for frame in frames)
+            stacked = np.zeros((count, *frames[0][name].shape[:-1], longest), frames[0][name].dtype)
+            for row, frame in zip(stacked, frames, strict=True):
+                row[..., : frame[name].shape[-1]] = frame[name]
+            return torch.from_numpy(stacked)
+
+        link, layout = self.link, self.link._layout
+        pilot_noise = self._colour(stack("pilot_noise"), layout.waveform)
+        shared = layout.shares_frame
+        return Frames(
+            link,
+            gain=stack("gain").to(self.dtype),
+            delay=stack("delay"),
+            doppler=stack("doppler"),
+            power=stack("power"),
+            bits=stack("bits"),
+            pilot_noise=pilot_noise,
+            data_noise=pilot_noise if shared else self._colour(stack("data_noise"), link.waveform),
+            probe=QAM(4).map(stack("probe"), self.dtype).unflatten(-1, link.grid.shape),
+            level=stack("level"),
+            identity=stack("identity")[:, 0],
+        )
+
+    def _colour(self, parts: Tensor, waveform: Waveform) -> Tensor:
+        white = torch.view_as_complex(parts.unflatten(-1, (-1, 2))).to(self.dtype) * 0.5**0.5
+        return dzt(waveform._noise.colour(white), waveform.grid.delay_bins)
+
+    def _draw_one(self, split: str, index: int) -> dict[str, np.ndarray]:
+        link = self.link
+        rx, tx = link.rx_antennas, link.tx_antennas
+        # Two generators, so that the noise does not depend on how much the channel model draws.
+        fading, rng = (
+            np.random.default_rng(
+                np.random.SeedSequence(self.seed, spawn_key=(SPLITS.index(split), purpose, index))
+            )
+            for purpose in range(2)
+        )
+        draw = self.channel.draw(fading, split, index)
+        gain = draw.gain[None, None]
+        if link.has_antennas:
+            gain = ANTENNA_GAINS[self.antenna_gains](fading, draw, rx, tx)
+        delay, doppler = round_to_bins(draw.delay, draw.doppler, link.grid, self.whole_bins)
+        bits = len(link._data_bins(link.data_mask)) * link.constellation.bits_per_symbol
+
+        def white(waveform: Waveform) -> np.ndarray:
+            return rng.standard_normal((rx, 2 * waveform._noise.draws), np.float32)
+
+        return {
+            "gain": gain.astype(complex),
+            "delay": delay.astype(float),
+            "doppler": doppler.astype(float),
+            "power": draw.power.astype(float),
+            "identity": np.array([index if draw.identity is None else -1 - draw.identity]),
+            "level": rng.uniform(size=2),
+            "probe": rng.integers(2, size=(tx, 2 * link.grid.size), dtype=bool).view(np.uint8),
+            "pilot_noise": white(link._layout.waveform),
+            "data_noise": white(link.waveform),
+            "bits": rng.integers(2, size=(tx, bits), dtype=bool).view(np.uint8),
+        }

@@ -1,0 +1,37 @@
+"""The delay-Doppler region in which a link's paths lie."""
+
+import math
+from dataclasses import dataclass
+
+from otfs_torch.core.grid import Grid
+from otfs_torch.waveforms.taps import TapWindow
+
+_SLACK = 1e-4  # of a bin, so that a rounding error in a whole-bin spread adds no further bin
+
+
+def covering(low: float, high: float, oversampling: int = 1) -> range:
+    """The multiples of 1/`oversampling` that just cover [`low`, `high`], as whole numbers."""
+    first = math.floor(low * oversampling + _SLACK)
+    return range(first, max(first, math.ceil(high * oversampling - _SLACK)) + 1)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Delays from 0 to `max_delay` and Dopplers from `min_doppler` to `max_doppler`, in bins."""
+
+    grid: Grid
+    max_delay: float
+    min_doppler: float
+    max_doppler: float
+
+    @property
+    def window(self) -> TapWindow:
+        """The whole bins that cover the spread, at most one period of them."""
+        delays = covering(0, self.max_delay)[: self.grid.delay_bins]
+        dopplers = covering(self.min_doppler, self.max_doppler)[: self.grid.doppler_bins]
+        return TapWindow(delays, dopplers)
+
+    @property
+    def cells(self) -> float:
+        """About how many paths could be told apart in it."""
+        return (self.max_delay + 1) * (self.max_doppler - self.min_doppler + 1)

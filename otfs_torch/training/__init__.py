@@ -1,0 +1,1 @@
+"""Training with Lightning, and checkpoints. Only `checkpoints` and `settings` load without it."""

@@ -1,0 +1,43 @@
+"""OTFS by the discrete Zak transform, with a raised-cosine pulse."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.grid import Grid
+from otfs_torch.core.operators import Chain, FilterBank, Operator, Transposed
+from otfs_torch.core.paths import BinPaths
+from otfs_torch.core.tensors import phasor
+from otfs_torch.waveforms.base import Waveform
+
+
+class DZT(Waveform):
+    """DZT-OTFS (Muppaneni, Mattu and Chockalingam, (10)).
+
+    One unit path at d delay bins and v Doppler bins multiplies s[t] by exp(j2πvt/Q), then
+    convolves it cyclically with the raised cosine of `rolloff` (0 to 1) delayed by d. The pulse
+    is not cut: its aliased spectrum is used in closed form.
+    """
+
+    def __init__(self, grid: Grid, rolloff: float = 0.5) -> None:
+        super().__init__(grid)
+        self.rolloff = checks.number("rolloff", rolloff, 0, 1)
+
+    def _passband(self, device: torch.device) -> Tensor:
+        """The raised cosine's spectrum at 0 … 1 cycles a sample. Its alias is one minus that."""
+        frequency = torch.arange(self.grid.size, dtype=torch.float64, device=device)
+        excess = (frequency / self.grid.size - 0.5) / max(self.rolloff, 1e-12)
+        return (1 - torch.sin(math.pi * excess.clamp(-0.5, 0.5))) / 2
+
+    def _operator(self, paths: BinPaths) -> Operator:
+        dtype, d = paths.gain.dtype, paths.delay
+        # The Doppler ramp comes first, so this is the transpose of a bank of reversed filters.
+        alias = phasor(-d[..., None]).to(dtype)
+        passband = self._passband(d.device).to(dtype)
+        spectra = paths.mix(self._ramp(d, dtype) * torch.addcmul(alias, passband, 1 - alias))
+        return Transposed(FilterBank(spectra.transpose(-4, -3), self._ramp(paths.doppler, dtype)))
+
+    def _air_interface(self) -> tuple[Operator, bool]:
+        return Chain(), True

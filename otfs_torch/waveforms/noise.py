@@ -1,0 +1,44 @@
+"""The noise behind a matched receive filter, on time samples [..., antennas, Q]."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Noise:
+    """White noise of covariance C = I. Subclasses colour it.
+
+    Attributes:
+        draws: how many white values make one frame of noise.
+    """
+
+    draws: int
+
+    def colour(self, white: Tensor) -> Tensor:
+        """Turn `draws` white values of unit variance into Q samples of covariance C."""
+        return white
+
+    def whiten(self, samples: Tensor) -> Tensor:
+        """W · samples, for a W with W C Wᴴ = I, or close to it."""
+        return samples
+
+    def solve(self, samples: Tensor) -> Tensor:
+        """C⁻¹ · samples."""
+        return samples
+
+
+@dataclass(frozen=True)
+class WindowedNoise(Noise):
+    """White noise times a real `window` [Q]."""
+
+    window: Tensor
+
+    def colour(self, white: Tensor) -> Tensor:
+        return white * self.window.to(white)
+
+    def whiten(self, samples: Tensor) -> Tensor:
+        return samples / self.window.to(samples.real)
+
+    def solve(self, samples: Tensor) -> Tensor:
+        return self.whiten(self.whiten(samples))

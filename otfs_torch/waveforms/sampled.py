@@ -1,0 +1,110 @@
+"""Reduced-prefix OTFS at one sample a delay bin."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.grid import Grid
+from otfs_torch.core.operators import (
+    Chain,
+    FilterBank,
+    Mix,
+    Operator,
+    Roll,
+    Scale,
+    Sum,
+    in_frequency,
+)
+from otfs_torch.core.paths import BinPaths
+from otfs_torch.core.tensors import phasor
+from otfs_torch.waveforms.noise import WindowedNoise
+from otfs_torch.waveforms.squint import SquintingWaveform
+
+
+class Sampled(SquintingWaveform):
+    """Sampled OTFS with one cyclic prefix (Srivastava, Singh, Jagannatham and Hanzo, (9) to (17)).
+
+    One unit path at d delay bins and v Doppler bins delays s cyclically by d (a fraction by the
+    phase ramp on `fftfreq`) and multiplies it by exp(j2πv(t − d)/Q).
+
+    Args:
+        grid: the frames' grid.
+        squint_carrier: f_c in hertz. A path of Doppler ν then first multiplies the
+            time-frequency grid by exp(j2π·m·n·ν/f_c).
+        pulse: "rectangular" or "prolate". It weights each symbol's M samples at both ends of the
+            link, and so colours the noise.
+        time_bandwidth: the prolate (DPSS) pulse's time-bandwidth product. It has unit mean power.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        squint_carrier: float | None = None,
+        pulse: str = "rectangular",
+        time_bandwidth: float = 1.0,
+    ) -> None:
+        super().__init__(grid, squint_carrier)
+        self.pulse = checks.choice("pulse", pulse, ("rectangular", "prolate"))
+        self.time_bandwidth = checks.positive("time_bandwidth", time_bandwidth)
+        self._window: Tensor | None = None
+        if pulse == "prolate":
+            self._window = _prolate(grid.delay_bins, time_bandwidth).tile(grid.doppler_bins)
+            self._noise = WindowedNoise(grid.size, self._window)
+            self._is_convolution = False
+
+    def _with_pulse(self, operator: Operator, like: Tensor) -> Operator:
+        if self._window is None:
+            return operator
+        pulse = Scale(self._window.to(like))
+        return Chain(pulse, operator, pulse)
+
+    def _operator(self, paths: BinPaths) -> Operator:
+        M, Q = self.grid.delay_bins, self.grid.size
+        dtype, d, v = paths.gain.dtype, paths.delay, paths.doppler
+        delays = self._ramp(-d, dtype)
+        delays[..., (Q + 1) // 2 :] *= phasor(d[..., None]).to(dtype)  # the negative frequencies
+        spectra, ramps = paths.mix(delays, phasor(-v[..., None] * d / Q)), self._ramp(v, dtype)
+        if self.squint_carrier is None:
+            return self._with_pulse(FilterBank(spectra, ramps), ramps)
+        terms = [
+            Chain(in_frequency(M, Scale(self._squint(doppler, dtype))), FilterBank(*group))
+            for doppler, *group in zip(
+                v.unbind(-1), spectra.split(1, -2), ramps.split(1, -2), strict=True
+            )
+        ]
+        return self._with_pulse(Sum(terms), ramps)
+
+    def _closed_form(self, paths: BinPaths) -> Operator:
+        """Equation (37) of the squint paper, for ungrouped paths on whole delays.
+
+        Samples that a delay pushes out of their symbol arrive in the next one, and those of the
+        last symbol are dropped.
+        """
+        M, N = self.grid.shape
+        dtype = paths.gain.dtype
+        row, n = self._indices(paths.delay.device)
+        within = phasor(paths.doppler[..., None, None] * row / (M * N)).to(dtype)
+        late = (row >= M - paths.delay.round())[..., None, :]
+        terms = []
+        for part, symbols, shift in ((~late & (n < N), N, 0), (late & (n < N - 1), N - 1, M)):
+            weights = (within * part).flatten(-2).unbind(-2)
+            responses = self._linearised_response(paths, symbols).unbind(-2)
+            for weight, response in zip(weights, responses, strict=True):
+                terms.append(Chain(Scale(weight), in_frequency(M, Mix(response)), Roll(shift)))
+        return self._with_pulse(Sum(terms), within)
+
+    def _sent_energy(self, frames: Tensor) -> Tensor:
+        if self._window is not None:
+            frames = frames * self._window[: self.grid.delay_bins, None].to(frames)
+        return super()._sent_energy(frames)
+
+    def _air_interface(self) -> tuple[Operator, bool]:
+        return Chain() if self._window is None else Scale(self._window), True
+
+
+def _prolate(length: int, time_bandwidth: float) -> Tensor:
+    from scipy.signal.windows import dpss  # slow to import, and few runs need it
+
+    checks.number("time_bandwidth", time_bandwidth, 0, min(4.0, (length - 1) / 2))
+    pulse = torch.from_numpy(dpss(length, time_bandwidth).copy())
+    return pulse / pulse.square().mean().sqrt()

@@ -1,0 +1,161 @@
+"""Zak-OTFS with sinc or Gaussian pulses."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.fft import fft, ifft, ifftshift
+
+from otfs_torch.core import checks
+from otfs_torch.core.grid import Grid
+from otfs_torch.core.operators import (
+    Chain,
+    FilterBank,
+    Operator,
+    Repeat,
+    Roll,
+    Scale,
+    Transposed,
+)
+from otfs_torch.core.paths import BinPaths, Paths
+from otfs_torch.core.solvers import conjugate_gradients
+from otfs_torch.core.tensors import phasor, ramp, sinc
+from otfs_torch.waveforms.base import Waveform
+from otfs_torch.waveforms.noise import Noise
+from otfs_torch.waveforms.taps import TapWindow
+
+_ALPHA = 1.584
+
+
+class Zak(Waveform):
+    """Zak-OTFS with a matched filter (Muppaneni, Yogesh and Chockalingam, (17) to (23)).
+
+    One unit path at d delay bins and v Doppler bins gives
+
+        r[t] = Σ_u g(t − u − d) · exp(jπv(t + u − d)/Q) · s[u].
+
+    With `pulse="sinc"`, g(x) = b · sinc(bx) for b = 1 − |v|/Q, and t and u run over the Q samples
+    from −⌊Q/2⌋. With `pulse="gaussian"`, g(x) = exp(−αx²/2 − π²v²/(2αQ²)) for α = 1.584; the
+    periodic s and r are each weighted by w[t] = (2π/α)^¼ · exp(−π²t²/(αQ²)), r is folded modulo
+    Q, and the noise is coloured.
+    """
+
+    def __init__(self, grid: Grid, pulse: str = "sinc") -> None:
+        super().__init__(grid)
+        self.pulse = checks.choice("pulse", pulse, ("sinc", "gaussian"))
+        self._pulse = _SincPulse(grid.size) if pulse == "sinc" else _GaussianPulse(grid.size)
+        self._noise = self._pulse.noise()
+
+    def _operator(self, paths: BinPaths) -> Operator:
+        M, Q = self.grid.delay_bins, self.grid.size
+        pulse, dtype, d, v = self._pulse, paths.gain.dtype, paths.delay, paths.doppler
+        # exp(jπv(t + u − d)/Q) = exp(j2πvt/Q) · exp(−jπv(lag + d)/Q), for lag = t − u.
+        blocks = pulse.fft_periods * self.grid.doppler_bins
+        starts = M * ifftshift(torch.arange(blocks, device=d.device) - blocks // 2)
+        lags = (starts[:, None] + torch.arange(M, device=d.device)).flatten()
+        real = dtype.to_real()
+        shapes = pulse.shape(lags - d.to(real)[..., None], v.to(real)[..., None, None])
+        kernels = paths.mix(shapes, phasor(-v[..., None] * d / (2 * Q)))
+        kernels = kernels * ramp(-v / (2 * Q), starts, M, dtype)[..., None, None, :, :]
+        ramps = self._ramp(v, dtype, -(pulse.periods * Q // 2), pulse.periods)
+        window = pulse.window(ramps)
+        return Chain(window, FilterBank(fft(kernels), ramps), Transposed(window))
+
+    def _own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
+        """The effective channel h_eff of (20) or (22), free of the aliases in a read-off."""
+        Q, dtype = self.grid.size, paths.gain.dtype
+        bins = BinPaths.of(paths, self.grid, dtype)
+        d, v = bins.delay, bins.doppler[..., None, None]
+        delays, dopplers = window.bins(d.device)
+        along_delay = self._pulse.shape(delays.mT - d[..., None], v).to(dtype.to_real())
+        rows = bins.mix(along_delay, phasor(-v[..., 0] * d / (2 * Q)))[..., 0, 0, :, :]
+        along_doppler = self._pulse.shape(dopplers - v, delays.double()).to(dtype)
+        taps = torch.einsum("...ga,...gab->...ab", rows, along_doppler)
+        return taps * phasor((delays * dopplers).double() / (2 * Q)).to(dtype)
+
+    def _air_interface(self) -> tuple[Operator, bool]:
+        if self._pulse.periods > 1:
+            return super()._air_interface()
+        return Roll(self.grid.size // 2), False
+
+
+@dataclass(frozen=True)
+class _SincPulse:
+    size: int
+    periods = 1
+    fft_periods = 2
+
+    def shape(self, offset: Tensor, other_shift: Tensor) -> Tensor:
+        """The pulse's ambiguity `offset` bins along one axis, when shifted along the other."""
+        overlap = (1 - other_shift.abs() / self.size).clamp_min(0)
+        return overlap * sinc(overlap * offset)
+
+    def window(self, like: Tensor) -> Operator:
+        """From the samples 0 … Q − 1 to the time span of the pulse, centred on zero."""
+        return Roll(self.size // 2)
+
+    def noise(self) -> Noise:
+        return Noise(self.size)
+
+
+class _GaussianPulse:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        # Three periods hold w² down to 1e-12; tiny frames need more to clear the pulse's width.
+        self.periods = self.fft_periods = 3 + 32 // size
+        length = self.periods * size
+        time = torch.arange(length, dtype=torch.float64) - length // 2
+        decay = torch.exp(-((math.pi * time / size) ** 2) / _ALPHA)
+        self.weights = (2 * math.pi / _ALPHA) ** 0.25 * decay
+
+    def shape(self, offset: Tensor, other_shift: Tensor) -> Tensor:
+        exponent = _ALPHA * offset.square() + (math.pi * other_shift / self.size) ** 2 / _ALPHA
+        # The cut at exp(−40) keeps subnormal numbers, which are slow, out of the FFTs.
+        return torch.exp(-exponent.clamp_max(80) / 2)
+
+    def window(self, like: Tensor) -> Operator:
+        centre = Roll(len(self.weights) // 2)
+        return Chain(Repeat(self.periods), centre, Scale(self.weights.to(like)))
+
+    def noise(self) -> Noise:
+        def spectrum(length: int) -> Tensor:
+            frequency = torch.arange(length, dtype=torch.float64)[:, None] / length
+            aliases = (math.pi * (frequency + torch.arange(-3, 3))).square()
+            return math.sqrt(2 * math.pi / _ALPHA) * torch.exp(-2 * aliases / _ALPHA).sum(-1)
+
+        envelope = self.window(self.weights).transpose(self.weights[None])[0]
+        draws = len(self.weights)
+        return _GaussianNoise(draws, self, spectrum(draws), envelope, spectrum(self.size))
+
+
+@dataclass(frozen=True)
+class _GaussianNoise(Noise):
+    """The covariance (23): white noise filtered by the pulse, windowed and folded.
+
+    It is very nearly a product of `envelope` in time and `folded_spectrum` in frequency.
+    """
+
+    pulse: _GaussianPulse
+    spectrum: Tensor
+    envelope: Tensor
+    folded_spectrum: Tensor
+
+    def colour(self, white: Tensor) -> Tensor:
+        filtered = ifft(white * self.spectrum.sqrt().to(white), norm="ortho")
+        return self.pulse.window(white).transpose(filtered)
+
+    def whiten(self, samples: Tensor) -> Tensor:
+        spectrum = fft(samples * self.envelope.rsqrt().to(samples))
+        return ifft(spectrum * self.folded_spectrum.rsqrt().to(samples))
+
+    def solve(self, samples: Tensor) -> Tensor:
+        window, flatten = self.pulse.window(samples), self.envelope.rsqrt().to(samples)
+        spectrum, folded = self.spectrum.to(samples), self.folded_spectrum.to(samples)
+        return conjugate_gradients(
+            lambda x: window.transpose(ifft(fft(window.apply(x)) * spectrum)),
+            samples,
+            lambda x: flatten * ifft(fft(flatten * x) / folded),
+            goal=samples.real.new_zeros(()),
+            steps=50,
+        )
