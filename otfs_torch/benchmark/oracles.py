@@ -17,10 +17,12 @@ class Oracle:
     Attributes:
         kind: "oracle", or "bound" for a limit that is drawn as a line and not detected with.
         uses_data: as for an `Estimator`.
+        uses_pilot: whether the result depends on the pilot's SNR.
     """
 
     kind = "oracle"
     uses_data = False
+    uses_pilot = True
 
     def __init__(self, link: Link) -> None:
         self.link = link
@@ -33,12 +35,16 @@ class Oracle:
 class Perfect(Oracle):
     """The true channel."""
 
+    uses_pilot = False
+
     def __call__(self, frames: Frames, seen: Observation) -> Channel:
         return frames.channel
 
 
 class IgnoreSquint(Oracle):
     """The true paths, on the link's waveform without its squint."""
+
+    uses_pilot = False
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
@@ -50,6 +56,8 @@ class IgnoreSquint(Oracle):
 
 class ClosedForm(Oracle):
     """The true paths through the squint paper's (31) on `Ideal`, or its (37) on `Sampled`."""
+
+    uses_pilot = False
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)

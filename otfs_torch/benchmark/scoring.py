@@ -50,6 +50,7 @@ class Scorer:
         self._turn = nullcontext() if is_ours else threading.Lock()
         shares_frame = board.source.link._layout.shares_frame
         self._uses_data = shares_frame or getattr(self._method, "uses_data", True)
+        self._uses_pilot = not isinstance(self._method, Oracle) or self._method.uses_pilot
 
     def estimate(self, frames: Frames, point: Point) -> _Estimate:
         """The estimate at `point`. An estimator is shown the observation and nothing else."""
@@ -74,7 +75,8 @@ class Scorer:
         """The scores of `frames`, which are numbered from `first`, in each of `cells`."""
         sharing: dict[tuple[float, ...], list[Cell]] = {}
         for cell in cells:
-            sharing.setdefault(cell.point if self._uses_data else cell.point[:1], []).append(cell)
+            key = cell.point if self._uses_data else cell.point[: int(self._uses_pilot)]
+            sharing.setdefault(key, []).append(cell)
         return {
             cell: scores
             for group in sharing.values()
@@ -93,7 +95,11 @@ class Scorer:
             estimate = self.estimate(frames, point)
             blank["nmse"] = estimate.nmse.cpu()
             blank["estimate_seconds"] = estimate.seconds / len(frames)
-            return {cell: self._detect(frames, estimate, cell, blank.copy()) for cell in cells}
+            distinct = {(cell.detector, cell.data_snr_db): cell for cell in cells}
+            scored = {
+                key: self._detect(frames, estimate, c, blank.copy()) for key, c in distinct.items()
+            }
+            return {cell: scored[cell.detector, cell.data_snr_db] for cell in cells}
         except Exception as error:
             if len(frames) == 1:
                 return dict.fromkeys(cells, _failed(frames, blank, error))

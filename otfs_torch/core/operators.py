@@ -4,9 +4,9 @@ Each map defines its plain transpose, which needs no conjugated copy of its weig
 turns that into the adjoint.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -25,6 +25,25 @@ class Operator(Protocol):
         """Aᵀ · samples."""
 
 
+def batched(axes: int) -> Any:
+    """Declares an operator's tensor that has `axes` axes of its own, after any batch axis."""
+    return field(metadata={"axes": axes})
+
+
+def of_frames(operator: Any, frames: Tensor) -> Any:
+    """The part of an operator, which is a dataclass, that serves `frames` of its one batch axis."""
+    changes: dict[str, Any] = {}
+    for entry in fields(operator):
+        value = getattr(operator, entry.name)
+        if isinstance(value, Tensor) and value.ndim > entry.metadata["axes"] and len(value) > 1:
+            changes[entry.name] = value.index_select(0, frames)
+        elif isinstance(value, list):
+            changes[entry.name] = [of_frames(part, frames) for part in value]
+        elif hasattr(value, "apply"):
+            changes[entry.name] = of_frames(value, frames)
+    return replace(operator, **changes)
+
+
 def add_product(total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
     """total + left · right. `total` is an earlier result of this function, and is overwritten."""
     return left * right if total is None else total.addcmul_(left, right)
@@ -38,11 +57,11 @@ def add_mixed(total: Tensor | None, weights: Tensor, samples: Tensor) -> Tensor:
     return total
 
 
+@dataclass(frozen=True)
 class Chain:
-    """The given operators, first to last."""
+    """The operators `steps`, first to last."""
 
-    def __init__(self, *steps: Operator) -> None:
-        self.steps = steps
+    steps: list[Operator]
 
     def apply(self, samples: Tensor) -> Tensor:
         for step in self.steps:
@@ -59,7 +78,7 @@ class Chain:
 class Sum:
     """The sum of operators."""
 
-    terms: Sequence[Operator]
+    terms: list[Operator]
 
     def apply(self, samples: Tensor) -> Tensor:
         first, *rest = self.terms
@@ -87,7 +106,7 @@ class Transposed:
 class Scale:
     """Multiplies every antenna's samples by `weights` [..., samples]."""
 
-    weights: Tensor
+    weights: Tensor = batched(1)
 
     def apply(self, samples: Tensor) -> Tensor:
         return samples * self.weights[..., None, :]
@@ -99,7 +118,7 @@ class Scale:
 class Mix:
     """Mixes antennas sample by sample, with `weights` [..., rx, tx, samples]."""
 
-    weights: Tensor
+    weights: Tensor = batched(3)
 
     def apply(self, samples: Tensor) -> Tensor:
         return add_mixed(None, self.weights, samples)
@@ -149,7 +168,7 @@ class Blockwise:
 
 def in_frequency(size: int, *steps: Operator) -> Operator:
     """`steps` applied between a DFT of each block of `size` samples and its inverse."""
-    return Chain(Blockwise(fft, size), *steps, Blockwise(ifft, size))
+    return Chain([Blockwise(fft, size), *steps, Blockwise(ifft, size)])
 
 
 @dataclass(frozen=True)
@@ -161,8 +180,8 @@ class FilterBank:
     handled at a time, which keeps the temporaries in the cache.
     """
 
-    spectra: Tensor
-    ramps: Tensor
+    spectra: Tensor = batched(4)
+    ramps: Tensor = batched(2)
 
     def _groups(self) -> list[tuple[Tensor, Tensor]]:
         ramps = self.ramps[..., None, :, :].unbind(-2)

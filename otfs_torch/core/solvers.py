@@ -1,13 +1,26 @@
 """Batched linear solvers in which no frame's result depends on the others."""
 
-from collections.abc import Callable
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
-from otfs_torch.core.tensors import all_true
+from otfs_torch.core.tensors import indices_of
 
-LinearMap = Callable[[Tensor], Tensor]
+_WORTH_NARROWING = 0.75  # the unfinished share of a batch below which the rest is set aside
+
+
+class System(Protocol):
+    """A positive definite A on [..., antennas, samples], and a preconditioner P ≈ A⁻¹."""
+
+    def apply(self, samples: Tensor) -> Tensor:
+        """A · samples."""
+
+    def precondition(self, samples: Tensor) -> Tensor:
+        """P · samples."""
+
+    def of_frames(self, frames: Tensor) -> Self:
+        """The system of some frames of a batch with one axis."""
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
@@ -16,31 +29,38 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     return product.sum((-3, -2, -1))[..., None, None]
 
 
-def conjugate_gradients(
-    matrix: LinearMap, target: Tensor, precondition: LinearMap, goal: Tensor, steps: int
-) -> Tensor:
-    """Solve A x = `target` [..., antennas, samples] for a positive definite A.
+def conjugate_gradients(system: System, target: Tensor, goal: Tensor, steps: int) -> Tensor:
+    """Solve A x = `target` [..., antennas, samples].
 
-    A frame stops once rᴴ P r ≤ `goal` [..., 1, 1], where r is its residual and P ≈ A⁻¹ the
-    preconditioner. That is its squared error in the norm of A.
+    A frame stops once its residual r has rᴴ P r ≤ `goal` [..., 1, 1], which is about its squared
+    error in the norm of A.
     """
-    residual = target
-    direction = precondition(residual)
+    direction = system.precondition(target)
+    error = inner(target, direction)
+    rounding = error.detach() * (4 * torch.finfo(error.dtype).eps) ** 2
+    goal = torch.maximum(goal, rounding).clamp_min(1e-30)
+    return _iterate(system, target.expand_as(direction), direction, error, goal, steps)
+
+
+def _iterate(
+    system: System, residual: Tensor, direction: Tensor, error: Tensor, goal: Tensor, steps: int
+) -> Tensor:
     solution = torch.zeros_like(direction)
-    error = inner(residual, direction)
-    precision = torch.finfo(error.dtype)
-    goal = torch.maximum(goal, error.detach() * (4 * precision.eps) ** 2).clamp_min(1e-30)
     finished = ~(error > goal)
-    for _ in range(steps):
-        if all_true(finished):
+    for left in range(steps, 0, -1):
+        live = indices_of(~finished.flatten())
+        if not len(live):
             break
-        image = matrix(direction)
+        if solution.ndim == 3 and len(live) < _WORTH_NARROWING * len(solution):
+            state = residual[live], direction[live], error[live], goal[live]
+            return solution.index_add(0, live, _iterate(system.of_frames(live), *state, left))
+        image = system.apply(direction)
         curvature = inner(direction, image)
         finished = finished | (curvature <= 0)
         step = (error / curvature.masked_fill(finished, 1)).masked_fill(finished, 0)
         solution = torch.addcmul(solution, step.to(image.dtype), direction)
         residual = torch.addcmul(residual, step.to(image.dtype), image, value=-1)
-        preconditioned = precondition(residual)
+        preconditioned = system.precondition(residual)
         previous, error = error, inner(residual, preconditioned)
         momentum = (error / previous.masked_fill(finished, 1)).masked_fill(finished, 0)
         direction = torch.addcmul(preconditioned, momentum.to(image.dtype), direction)

@@ -58,6 +58,11 @@ def any_true(mask: Tensor) -> bool:
     return not mask.is_meta and bool(mask.any())
 
 
+def indices_of(mask: Tensor) -> Tensor:
+    """Where `mask` [B] holds. Everywhere on the `meta` device, which holds no values."""
+    return torch.arange(len(mask), device=mask.device) if mask.is_meta else mask.nonzero()[:, 0]
+
+
 def unit_probe(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
     """A fixed unit-modulus tensor of pseudo-random phases, with the dtype and device of `like`."""
     generator = torch.Generator().manual_seed(seed)

@@ -1,13 +1,14 @@
 """The linear MMSE detector, by preconditioned conjugate gradients."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.operators import adjoint
+from otfs_torch.core.operators import Operator, adjoint, of_frames
 from otfs_torch.core.solvers import conjugate_gradients
 from otfs_torch.core.tensors import unit_probe
 from otfs_torch.core.transforms import dzt, idzt
@@ -16,6 +17,36 @@ from otfs_torch.detectors.preconditioner import short_time_inverse
 from otfs_torch.link.link import Link
 
 _EXACT_UP_TO = 256  # symbols a frame for which each symbol's own gain is solved for
+
+
+@dataclass(frozen=True)
+class _NormalEquations:
+    """D HᴴC⁻¹H D + σ²I on time samples, with `noise` σ² as [..., 1, 1]."""
+
+    link: Link
+    channel: Operator
+    inverse: Operator
+    mask: Tensor
+    noise: Tensor
+
+    def _masked(self, samples: Tensor) -> Tensor:
+        if not self.link._layout.shares_frame:
+            return samples
+        return idzt(dzt(samples, self.link.grid.delay_bins) * self.mask)
+
+    def matched(self, received: Tensor) -> Tensor:
+        """D HᴴC⁻¹ · received."""
+        return self._masked(adjoint(self.channel, self.link.waveform._noise.solve(received)))
+
+    def apply(self, samples: Tensor) -> Tensor:
+        return torch.addcmul(self.matched(self.channel.apply(samples)), self.noise, samples)
+
+    def precondition(self, samples: Tensor) -> Tensor:
+        return self._masked(self.inverse.apply(samples))
+
+    def of_frames(self, frames: Tensor) -> "_NormalEquations":
+        channel, inverse = of_frames(self.channel, frames), of_frames(self.inverse, frames)
+        return _NormalEquations(self.link, channel, inverse, self.mask, self.noise[frames])
 
 
 class LMMSE(Detector):
@@ -42,31 +73,19 @@ class LMMSE(Detector):
         channel, samples = estimate._operator(frames.dtype), idzt(frames)
         noise = noise_var[..., None, None]
         inverse = short_time_inverse(link, channel, samples, noise)
-        mask, ridge = link.data_mask.to(frames), noise.to(frames.dtype)
+        mask = link.data_mask.to(frames)
+        system = _NormalEquations(link, channel, inverse, mask, noise.to(frames.dtype))
         tolerance = self.tolerance
         if tolerance is None:
             tolerance = 1e-9 if frames.dtype == torch.complex128 else 0.03
         goal = tolerance**2 * noise.detach() * link.tx_antennas * len(link._data_bins(mask))
 
-        def masked(x: Tensor) -> Tensor:
-            return idzt(dzt(x, M) * mask) if link._layout.shares_frame else x
-
-        def matched(y: Tensor) -> Tensor:
-            return masked(adjoint(channel, link.waveform._noise.solve(y)))
-
         def solve(target: Tensor) -> Tensor:
-            solution = conjugate_gradients(
-                lambda x: torch.addcmul(matched(channel.apply(x)), ridge, x),
-                target,
-                lambda x: masked(inverse.apply(x)),
-                goal,
-                self.iterations,
-            )
-            return dzt(solution, M)
+            return dzt(conjugate_gradients(system, target, goal, self.iterations), M)
 
         return Detection(
             link,
-            solve(matched(samples)),
+            solve(system.matched(samples)),
             lambda: linear_calibration(self._mean_square_error(solve, noise.sqrt(), mask)),
         )
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.operators import Chain, Mix, Operator, Roll, Scale, Sum, in_frequency
-from otfs_torch.core.tensors import energy
+from otfs_torch.core.tensors import power
 from otfs_torch.link.link import Link
 
 
@@ -25,20 +25,28 @@ def short_time_inverse(link: Link, channel: Operator, samples: Tensor, noise: Te
         to_blocks = Roll(M // 2 - centre)
         echoes = channel.apply(each_antenna * (position == centre).tile(N)).detach()
         echoes = to_blocks.apply(link.waveform._noise.whiten(echoes))
-        response = torch.fft.fft(echoes.unflatten(-1, (N, M))).flatten(-2)
-        inverse = _inverse_gram(response.movedim(0, -2), noise.detach())
+        response = torch.fft.fft(echoes.unflatten(-1, (N, M)))
+        inverse = _inverse_gram(response.movedim(0, -3), noise.detach())
         from_blocks = Roll(-to_blocks.shift)
-        terms.append(Chain(to_blocks, window, in_frequency(M, Mix(inverse)), window, from_blocks))
+        terms.append(Chain([to_blocks, window, in_frequency(M, Mix(inverse)), window, from_blocks]))
     return Sum(terms)
 
 
 def _inverse_gram(response: Tensor, noise: Tensor) -> Tensor:
-    """(HᴴH + σ²I)⁻¹ [..., tx, tx, Q] of responses [..., rx, tx, Q]."""
-    tx = response.shape[-2]
+    """(HᴴH + σ²I)⁻¹ [..., tx, tx, Q] of responses [..., rx, tx, N, M].
+
+    HᴴH is first smoothed as the window blurs it. Left sharp, a null that the window cannot
+    resolve doubles the solver's steps.
+    """
+    tx = response.shape[-3]
     if tx == 1:
-        gain = energy(response.movedim(-3, -1))
-        return (gain + noise).reciprocal().to(response.dtype)[..., None, :, :]
-    per_bin = response.movedim(-1, -3)
-    gram = per_bin.mH @ per_bin
-    ridge = noise[..., None] + 1e-5 * energy(per_bin, 2)[..., None, None]
+        gram = power(response).sum(-4, keepdim=True)
+    else:
+        gram = (response.conj()[..., :, None, :, :] * response[..., None, :, :, :]).sum(-5)
+    for axis, share in ((-1, 0.25), (-2, 0.04)):
+        gram = (1 - 2 * share) * gram + share * (gram.roll(1, axis) + gram.roll(-1, axis))
+    if tx == 1:
+        return (gram.flatten(-2) + noise[..., None]).reciprocal().to(response.dtype)
+    gram = gram.flatten(-2).movedim(-1, -3)
+    ridge = noise[..., None] + 1e-5 * gram.abs().sum((-2, -1), keepdim=True)
     return torch.linalg.inv_ex(gram + ridge * torch.eye(tx).to(gram)).inverse.movedim(-3, -1)

@@ -3,13 +3,9 @@
 import torch
 from torch import Tensor
 
+from otfs_torch.core.tensors import indices_of
 from otfs_torch.estimators.base import Fit
 from otfs_torch.estimators.dictionary.base import Measurement
-
-
-def indices_of(mask: Tensor) -> Tensor:
-    """Where `mask` [B] holds. Everywhere on the `meta` device, which has no values."""
-    return torch.arange(len(mask), device=mask.device) if mask.is_meta else mask.nonzero()[:, 0]
 
 
 class Growth:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.solvers import loaded_cholesky
-from otfs_torch.core.tensors import energy, power
+from otfs_torch.core.tensors import energy, indices_of, power
 from otfs_torch.estimators.base import Fit, PathEstimator
 from otfs_torch.estimators.dictionary.base import Measurement
 from otfs_torch.estimators.dictionary.interpolated import REACH
-from otfs_torch.estimators.growth import Growth, indices_of
+from otfs_torch.estimators.growth import Growth
 from otfs_torch.estimators.least_squares import by_antenna, fit_gains, noise_level
 from otfs_torch.link.link import Link
 

@@ -40,4 +40,4 @@ class DZT(Waveform):
         return Transposed(FilterBank(spectra.transpose(-4, -3), self._ramp(paths.doppler, dtype)))
 
     def _air_interface(self) -> tuple[Operator, bool]:
-        return Chain(), True
+        return Chain([]), True

@@ -15,6 +15,7 @@ from otfs_torch.core.operators import (
     Sum,
     add_mixed,
     add_product,
+    batched,
     in_frequency,
 )
 from otfs_torch.core.paths import BinPaths
@@ -59,7 +60,7 @@ class Multicarrier(Waveform):
             symbols,
             phasor(nu).to(dtype),
         )
-        from_previous = Chain(Roll(M), own_subcarrier(before_delay))
+        from_previous = Chain([Roll(M), own_subcarrier(before_delay)])
         from_current = own_subcarrier(whole_symbol - before_delay)
         return in_frequency(M, Sum([from_current, from_previous, interference]))
 
@@ -73,11 +74,11 @@ class _Interference:
         Y_n = exp(j2πνn) · (T F (exp(j2πν) X_n − X_{n−1}) + F' T (X_{n−1} − X_n)).
     """
 
-    sent: Tensor  # F, [..., rx, tx, G, M]
-    received: Tensor  # F', [..., rx, tx, G, M]
-    toeplitz: Tensor  # the DFT of T's kernel, [..., G, 2M]
-    symbols: Tensor  # exp(j2πνn), [..., G, N]
-    advance: Tensor  # exp(j2πν), [..., G, 1]
+    sent: Tensor = batched(4)  # F, [..., rx, tx, G, M]
+    received: Tensor = batched(4)  # F', [..., rx, tx, G, M]
+    toeplitz: Tensor = batched(2)  # the DFT of T's kernel, [..., G, 2M]
+    symbols: Tensor = batched(2)  # exp(j2πνn), [..., G, N]
+    advance: Tensor = batched(2)  # exp(j2πν), [..., G, 1]
 
     def _groups(self) -> list[tuple[Tensor, ...]]:
         """Each group's factors, shaped to broadcast against [..., N, antennas, M]."""

@@ -56,7 +56,7 @@ class Sampled(SquintingWaveform):
         if self._window is None:
             return operator
         pulse = Scale(self._window.to(like))
-        return Chain(pulse, operator, pulse)
+        return Chain([pulse, operator, pulse])
 
     def _operator(self, paths: BinPaths) -> Operator:
         M, Q = self.grid.delay_bins, self.grid.size
@@ -67,7 +67,7 @@ class Sampled(SquintingWaveform):
         if self.squint_carrier is None:
             return self._with_pulse(FilterBank(spectra, ramps), ramps)
         terms = [
-            Chain(in_frequency(M, Scale(self._squint(doppler, dtype))), FilterBank(*group))
+            Chain([in_frequency(M, Scale(self._squint(doppler, dtype))), FilterBank(*group)])
             for doppler, *group in zip(
                 v.unbind(-1), spectra.split(1, -2), ramps.split(1, -2), strict=True
             )
@@ -90,7 +90,7 @@ class Sampled(SquintingWaveform):
             weights = (within * part).flatten(-2).unbind(-2)
             responses = self._linearised_response(paths, symbols).unbind(-2)
             for weight, response in zip(weights, responses, strict=True):
-                terms.append(Chain(Scale(weight), in_frequency(M, Mix(response)), Roll(shift)))
+                terms.append(Chain([Scale(weight), in_frequency(M, Mix(response)), Roll(shift)]))
         return self._with_pulse(Sum(terms), within)
 
     def _sent_energy(self, frames: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ class Sampled(SquintingWaveform):
         return super()._sent_energy(frames)
 
     def _air_interface(self) -> tuple[Operator, bool]:
-        return Chain() if self._window is None else Scale(self._window), True
+        return Chain([]) if self._window is None else Scale(self._window), True
 
 
 def _prolate(length: int, time_bandwidth: float) -> Tensor:

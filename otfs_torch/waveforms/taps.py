@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import fft, ifft
 
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.operators import Mix, Operator, add_mixed, in_frequency
+from otfs_torch.core.operators import Mix, Operator, add_mixed, batched, in_frequency
 from otfs_torch.core.tensors import phasor
 
 
@@ -71,15 +71,15 @@ class TwistedTaps(TapModel):
     def operator(self, taps: Tensor, window: TapWindow) -> Operator:
         delays, _ = window.bins(taps.device)
         diagonals = fft(_wrapped(taps.mT, delays, self.grid.size))
-        return in_frequency(self.grid.size, _Banded(diagonals, window.dopplers))
+        return in_frequency(self.grid.size, _Banded(window.dopplers, diagonals))
 
 
 @dataclass(frozen=True)
 class _Banded:
     """R[f] = Σ_b diagonals[..., b, f] · S[f − b], cyclic in f, for b in `shifts`."""
 
-    diagonals: Tensor
     shifts: range
+    diagonals: Tensor = batched(4)
 
     def apply(self, samples: Tensor) -> Tensor:
         size, twice = samples.shape[-1], samples.tile(2)

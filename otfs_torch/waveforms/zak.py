@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -60,7 +61,7 @@ class Zak(Waveform):
         kernels = kernels * ramp(-v / (2 * Q), starts, M, dtype)[..., None, None, :, :]
         ramps = self._ramp(v, dtype, -(pulse.periods * Q // 2), pulse.periods)
         window = pulse.window(ramps)
-        return Chain(window, FilterBank(fft(kernels), ramps), Transposed(window))
+        return Chain([window, FilterBank(fft(kernels), ramps), Transposed(window)])
 
     def _own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
         """The effective channel h_eff of (20) or (22), free of the aliases in a read-off."""
@@ -116,7 +117,7 @@ class _GaussianPulse:
 
     def window(self, like: Tensor) -> Operator:
         centre = Roll(len(self.weights) // 2)
-        return Chain(Repeat(self.periods), centre, Scale(self.weights.to(like)))
+        return Chain([Repeat(self.periods), centre, Scale(self.weights.to(like))])
 
     def noise(self) -> Noise:
         def spectrum(length: int) -> Tensor:
@@ -150,12 +151,18 @@ class _GaussianNoise(Noise):
         return ifft(spectrum * self.folded_spectrum.rsqrt().to(samples))
 
     def solve(self, samples: Tensor) -> Tensor:
-        window, flatten = self.pulse.window(samples), self.envelope.rsqrt().to(samples)
-        spectrum, folded = self.spectrum.to(samples), self.folded_spectrum.to(samples)
-        return conjugate_gradients(
-            lambda x: window.transpose(ifft(fft(window.apply(x)) * spectrum)),
-            samples,
-            lambda x: flatten * ifft(fft(flatten * x) / folded),
-            goal=samples.real.new_zeros(()),
-            steps=50,
+        return conjugate_gradients(self, samples, samples.real.new_zeros(()), steps=50)
+
+    def apply(self, samples: Tensor) -> Tensor:
+        """C · samples."""
+        window = self.pulse.window(samples)
+        return window.transpose(ifft(fft(window.apply(samples)) * self.spectrum.to(samples)))
+
+    def precondition(self, samples: Tensor) -> Tensor:
+        flatten = self.envelope.rsqrt().to(samples)
+        return flatten * ifft(
+            fft(flatten * samples) * self.folded_spectrum.reciprocal().to(samples)
         )
+
+    def of_frames(self, frames: Tensor) -> Self:
+        return self

@@ -20,24 +20,26 @@ def zeroed(layer: nn.Conv2d | nn.Linear) -> nn.Module:
 
 
 class MapNetwork(nn.Module):
-    """Three 3 × 3 convolutions over a delay-Doppler map, which also know where each point lies."""
+    """Three 3 × 3 convolutions over a map [Dopplers, delays].
+
+    They also know where each point lies, and the strongest features at its delay.
+    """
 
     def __init__(self, shape: tuple[int, int], inputs: int, outputs: int, width: int) -> None:
         super().__init__()
         self.place = nn.Parameter(torch.zeros(width, *shape))
         self.first = nn.Conv2d(inputs, width, 3, padding=1)
-        self.rest = nn.Sequential(
-            nn.SiLU(),
-            nn.Conv2d(width, width, 3, padding=1),
-            nn.SiLU(),
-            zeroed(nn.Conv2d(width, outputs, 3, padding=1)),
-        )
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+        self.same_delay = nn.Conv2d(width, width, (1, 3), padding=(0, 1))
+        self.last = zeroed(nn.Conv2d(width, outputs, 3, padding=1))
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, inputs, points] → [B, outputs, points]."""
         maps = features.unflatten(-1, self.place.shape[1:])
         maps = maps.contiguous(memory_format=torch.channels_last)
-        return self.rest(self.first(maps) + 4 * self.place).flatten(2)
+        hidden = nn.functional.silu(self.first(maps) + 4 * self.place)
+        hidden = self.second(hidden) + self.same_delay(hidden.amax(-2, keepdim=True))
+        return self.last(nn.functional.silu(hidden)).flatten(2)
 
 
 def bounded_exp(logarithm: Tensor, like: Tensor) -> Tensor:
