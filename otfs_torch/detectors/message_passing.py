@@ -12,20 +12,22 @@ from otfs_torch.link.link import Link
 _IMPULSES = 128  # frames of up to this many bins have every matrix entry measured
 _EDGES_AT_ONCE = 2**17
 _SURE = 0.99
+_SWING = 1.2  # a round that raises the misfit by this factor shows the messages oscillating
 
 
 class MessagePassing(Detector):
     """Gaussian message passing (Raviteja, Phan, Hong and Viterbo, 2018), for any waveform.
 
     Each symbol is joined to the bins of the channel's strongest taps. The power of all other taps
-    counts as noise, and the noise is taken to be white. The result is that of the round in which
-    the most symbols were sure.
+    counts as noise, and the noise is taken to be white. The result is that of the round whose
+    symbols best explain the frame.
 
     Args:
         link: a single-antenna link.
         taps: how many taps to keep.
         iterations: the most rounds.
-        damping: the weight of a new message against the old one; 1 is no damping.
+        damping: the weight of a new message against the old one; 1 is no damping. A frame's is
+            halved whenever its messages oscillate.
     """
 
     def __init__(
@@ -94,7 +96,11 @@ class MessagePassing(Detector):
         gain, conjugate = power(weight), weight.conj().resolve_conj()
         is_data = self.link.data_mask.flatten().to(weight.device)
         mean, square = torch.zeros_like(weight), torch.ones_like(gain)
-        best = torch.full_like(noise, -1), torch.zeros_like(received), torch.zeros_like(gain[:, 0])
+        levels = self.link.constellation.levels(gain)
+        damping = torch.full_like(noise, self.damping)
+        least = last = torch.full_like(noise, torch.inf)
+        best = torch.zeros_like(received), torch.zeros_like(gain[:, 0])
+        running = torch.ones_like(noise, dtype=torch.bool)
         for _ in range(self.iterations):
             # From bins to symbols: the rest of a bin is Gaussian interference.
             share, spread = weight * mean, gain * (square - power(mean)).clamp_min(0)
@@ -105,27 +111,28 @@ class MessagePassing(Detector):
             total_pull, total_precision = pull.sum(1), precision.sum(1)
 
             belief = self._posterior(total_pull, total_precision)
-            is_sure = belief.amax(0).prod(-1) > _SURE
-            sure = (is_sure | ~is_data).to(noise).mean(-1, keepdim=True)
-            better = (sure >= best[0]) & (best[0] < 1)
-            best = (
-                torch.where(better, sure, best[0]),
-                torch.where(better, total_pull, best[1]),
-                torch.where(better, total_precision, best[2]),
-            )
-            if all_true(best[0] == 1):
+            soft = torch.view_as_complex(torch.tensordot(levels, belief, 1))
+            misfit = energy(received - _sum_at_bins(weight * soft[:, None], bins))[:, None]
+            better = running & (misfit < least)
+            least = torch.where(better, misfit, least)
+            best = total_pull.where(better, best[0]), total_precision.where(better, best[1])
+            damping, last = torch.where(misfit > _SWING * last, damping / 2, damping), misfit
+            is_sure = (belief.amax(0).prod(-1) > _SURE) | ~is_data
+            running = running & ~(is_sure.all(-1, keepdim=True) & better)
+            if all_true(~running):
                 break
 
             # From symbols to bins: what all of a symbol's other bins say about it.
             belief = self._posterior(
                 total_pull[:, None] - pull, total_precision[:, None] - precision
             )
-            levels = self.link.constellation.levels(gain)
             new_mean = torch.view_as_complex(torch.tensordot(levels, belief, 1))
             new_square = torch.tensordot(levels.square(), belief, 1)
-            mean = mean + self.damping * (new_mean - mean)
-            square = square + self.damping * (new_square[..., 0] + new_square[..., 1] - square)
-        return best[1], best[2]
+            mean = mean + damping[..., None] * (new_mean - mean)
+            square = square + damping[..., None] * (
+                new_square[..., 0] + new_square[..., 1] - square
+            )
+        return best
 
     def _posterior(self, pull: Tensor, precision: Tensor) -> Tensor:
         """The probability of each level [levels, ..., 2] of the real and the imaginary part."""

@@ -23,6 +23,7 @@ class ModelDependent(PathEstimator):
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         link._require_single_antenna(self, "rg_omp, rg_bl or newton")
+        link._require_point_pilot(self)
         self._bins = self._lattice()
         delays, dopplers = self._bins.delays, self._bins.dopplers
         self._halves = Lattice(

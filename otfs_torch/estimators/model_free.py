@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received
@@ -21,10 +20,7 @@ class ModelFree(Estimator):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        if not link._layout.points:
-            raise NotApplicableError(
-                "Taps can only be read off a point pilot. Use pilots=exclusive or pilots=embedded."
-            )
+        link._require_point_pilot(self)
         self._model = link.waveform._tap_model()
         self._window = link._layout.read_window
 

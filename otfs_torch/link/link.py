@@ -151,3 +151,10 @@ class Link:
             raise checks.NotApplicableError(
                 f"{type(method).__name__} is a single-antenna method. With antennas use {instead}."
             )
+
+    def _require_point_pilot(self, method: object) -> None:
+        if not self._layout.points:
+            raise checks.NotApplicableError(
+                f"{type(method).__name__} reads the bins around a point pilot. Use pilots=exclusive "
+                "or pilots=embedded."
+            )

@@ -74,7 +74,7 @@ def _centred(count: int) -> range:
 class Exclusive(Pilots):
     """A frame of its own for a real, positive point pilot at [M // 2, N // 2].
 
-    Further transmit antennas' pilots follow at even steps along delay.
+    Several transmit antennas share the rows evenly, each with its pilot in the middle of its share.
     """
 
     def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
@@ -86,7 +86,7 @@ class Exclusive(Pilots):
                 "Use pilots=block or a larger grid."
             )
         first = -min(step // 2, step - reach)
-        rows = [M // 2 + antenna * step for antenna in range(tx)]
+        rows = [step // 2 + antenna * step for antenna in range(tx)]
         return _point_pilots(waveform, rows, TapWindow(range(first, first + step), _centred(N)))
 
 

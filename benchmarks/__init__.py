@@ -1,0 +1,1 @@
+"""The scripts behind the measured figures in the docs."""

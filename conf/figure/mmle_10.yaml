@@ -1,0 +1,9 @@
+# M-MLE paper, Fig. 10: SER at 64 × 32.
+frames: 48
+settings:
+  - +exp=aero_mmle
+  - estimators=[threshold,omp,offgrid_sbl,mmle,tse,perfect]
+  - pilot_snr_db=[15]
+  - data_snr_db=[0,4,8,10,12]
+plots:
+  - {x: data_snr_db, y: ser}

@@ -1,0 +1,10 @@
+# M-MLE paper, Fig. 11: SER at 128 × 32.
+frames: 24
+settings:
+  - +exp=aero_mmle
+  - estimators=[threshold,omp,offgrid_sbl,mmle,tse,perfect]
+  - pilot_snr_db=[15]
+  - data_snr_db=[0,4,8,10,12]
+  - grid.delay_bins=128
+plots:
+  - {x: data_snr_db, y: ser}

@@ -1,0 +1,12 @@
+# M-MLE paper, Fig. 5: NMSE against the refinement in Doppler.
+frames: 256
+settings:
+  - +exp=aero_mmle
+  - detectors=[]
+  - estimators=[mmle,tse]
+  - estimators.tse.doppler_refinement=${estimators.mmle.doppler_refinement}
+  - pilot_snr_db=[20]
+sweep:
+  estimators.mmle.doppler_refinement: [1, 2, 4, 6, 8, 10]
+plots:
+  - {x: estimators.mmle.doppler_refinement, y: nmse_db}

@@ -1,0 +1,12 @@
+# M-MLE paper, Fig. 6: NMSE against the refinement in delay.
+frames: 256
+settings:
+  - +exp=aero_mmle
+  - detectors=[]
+  - estimators=[mmle,tse]
+  - estimators.tse.delay_refinement=${estimators.mmle.delay_refinement}
+  - pilot_snr_db=[20]
+sweep:
+  estimators.mmle.delay_refinement: [1, 2, 4, 6, 8, 10]
+plots:
+  - {x: estimators.mmle.delay_refinement, y: nmse_db}
