@@ -54,7 +54,7 @@ memory_mb: 512            # for each worker
 training:
   steps: 1200
   batch_size: 32
-  learning_rate: 4.0e-3
+  learning_rate: 8.0e-3
   loss: nmse              # or bits
   pilot_snr_db: [-2, 32]
   data_snr_db: [10, 20]

@@ -8,4 +8,5 @@ name: zak_embedded
 pilot_to_data_db: [0]
 data_snr_db: [5, 10, 15, 20, 25]
 training:
+  steps: 600
   data_snr_db: [5, 25]

@@ -20,7 +20,15 @@ from otfs_torch.core.records import check_version, differences, flattened, write
 
 FORMAT_VERSION = 1
 RECORD, SCORES = "run.json", "scores.sqlite"
-_OUTPUTS = ("results.csv", "report.html", "model.ckpt", "config.yaml", "paths.csv", SCORES)
+_OUTPUTS = (
+    "results.csv",
+    "report.html",
+    "model.ckpt",
+    "config.yaml",
+    "paths.csv",
+    "bits.csv",
+    SCORES,
+)
 
 
 def provenance() -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Builds the link, the frames and the methods that a command's settings describe."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -21,6 +22,7 @@ from otfs_torch.core.grid import Grid
 from otfs_torch.fading import ChannelModel, Mixture, PathList
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import FrameSource, Simulator, round_to_bins
+from otfs_torch.training.checkpoints import Checkpoint
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
@@ -195,3 +197,12 @@ class Experiment:
             else:
                 found.built[label], found.identities[f"{group}.{label}"] = method, recorded
         return found
+
+    def checkpoints(self) -> Iterator[tuple[Checkpoint, Path, nn.Module]]:
+        """Each of `checkpoints=[…]`, its file and its model. `model._target_` names a user's class."""
+        files = self.settings["checkpoints"] or []
+        for name in files if isinstance(files, list) else [files]:
+            file = Path(str(name)).expanduser()
+            checkpoint = Checkpoint.read(file)
+            named = target_class("model", self.settings["model._target_"])
+            yield checkpoint, file, checkpoint.build(file, self.link, named)

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from pathlib import Path
 from typing import Any
 
 import yaml
@@ -19,13 +18,12 @@ from otfs_torch.benchmark.results import board_facts
 from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.store import Store
 from otfs_torch.benchmark.tracking import MODES, Tracker
-from otfs_torch.cli.components import identity, target_class
+from otfs_torch.cli.components import identity
 from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
 from otfs_torch.fading import Aeronautical, RandomPaths
-from otfs_torch.training.checkpoints import Checkpoint
 
 _BEYOND_TRAINING_DB = 8  # how far outside the trained pilot SNRs the unseen ones lie
 
@@ -57,18 +55,11 @@ class Leaderboard:
         self.estimators = experiment.methods("estimators")
         self._detectors = experiment.methods("detectors")
         self._models: dict[str, dict[str, Any]] = {}
-        files = settings["checkpoints"] or []
-        for file in files if isinstance(files, list) else [files]:
-            self._add_checkpoint(Path(str(file)).expanduser())
-
-    def _add_checkpoint(self, file: Path) -> None:
-        checkpoint, link = Checkpoint.read(file), self.experiment.link
-        named = target_class("model", self.experiment.settings["model._target_"])
-        model = checkpoint.build(file, link, named)
-        facts = checkpoint.training | {"note": checkpoint.other_spread(link), "file": str(file)}
-        label = self.add_model(checkpoint.name, model, facts)
-        recorded = identity(type(model), checkpoint.options) | {"weights": checkpoint.digest}
-        self.estimators.identities[f"checkpoints.{label}"] = recorded
+        for checkpoint, file, model in experiment.checkpoints():
+            facts = {"note": checkpoint.other_spread(experiment.link), "file": str(file)}
+            label = self.add_model(checkpoint.name, model, checkpoint.training | facts)
+            recorded = identity(type(model), checkpoint.options) | {"weights": checkpoint.digest}
+            self.estimators.identities[f"checkpoints.{label}"] = recorded
 
     def add_model(self, name: str, model: nn.Module, facts: dict[str, Any]) -> str:
         """Put a trained model on the board under `name`, numbered if taken, and give its label."""
@@ -90,8 +81,7 @@ class Leaderboard:
             label: method
             for label, method in methods.items()
             if label in self._models
-            or kind_of(method) == "estimator"
-            and not getattr(method, "uses_data", True)
+            or (kind_of(method) == "estimator" and not getattr(method, "uses_data", True))
         }
         data = max(point.data_snr_db for point in points)
         trained = [end for facts in self._models.values() for end in facts["trained_snr_db"]]

@@ -34,7 +34,7 @@ def _check_keys(values: Any, known: Mapping[str, Any], prefix: str) -> None:
             ]
             moved = [key for key in everywhere if key.endswith(f".{name}")]
             hint = suggest(f"{prefix}{name}", [f"{prefix}{key}" for key in known])
-            if moved or hint.startswith("Choose") and not prefix:
+            if moved or (hint.startswith("Choose") and not prefix):
                 hint = f"Did you mean {moved[0]}?" if moved else "Add --cfg job to list them."
             raise ValueError(f"{prefix}{name}={value} is not a setting. {hint}")
         if isinstance(known[name], Mapping):

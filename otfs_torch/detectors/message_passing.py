@@ -20,7 +20,7 @@ class MessagePassing(Detector):
 
     Each symbol is joined to the bins of the channel's strongest taps. The power of all other taps
     counts as noise, and the noise is taken to be white. The result is that of the round whose
-    symbols best explain the frame.
+    decisions best explain the frame.
 
     Args:
         link: a single-antenna link.
@@ -111,8 +111,8 @@ class MessagePassing(Detector):
             total_pull, total_precision = pull.sum(1), precision.sum(1)
 
             belief = self._posterior(total_pull, total_precision)
-            soft = torch.view_as_complex(torch.tensordot(levels, belief, 1))
-            misfit = energy(received - _sum_at_bins(weight * soft[:, None], bins))[:, None]
+            decided = torch.view_as_complex(levels[belief.max(0).indices])
+            misfit = energy(received - _sum_at_bins(weight * decided[:, None], bins))[:, None]
             better = running & (misfit < least)
             least = torch.where(better, misfit, least)
             best = total_pull.where(better, best[0]), total_precision.where(better, best[1])

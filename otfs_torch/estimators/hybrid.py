@@ -27,12 +27,11 @@ class Hybrid(Estimator):
 
     def forward(self, seen: Observation) -> Channel:
         paths = self.model_dependent(seen)
-        assert paths.paths is not None
         received = Received.pilot(self.link, seen)
-        own_taps = self.link.waveform._own_taps(paths.paths, self.model_free._window)
-        excess = self.model_free._read(received) - own_taps[..., None, None, :, :]
-        return paths + self.model_free._channel(self._clean(excess, received))
+        return paths + self.model_free._channel(self._excess(paths, received))
 
-    def _clean(self, excess: Tensor, received: Received) -> Tensor:
-        """What to keep of the taps [..., 1, 1, rows, columns] that the paths do not explain."""
-        return excess
+    def _excess(self, paths: Channel, received: Received) -> Tensor:
+        """The table [..., 1, 1, rows, columns] that is added to the paths."""
+        assert paths.paths is not None
+        own_taps = self.link.waveform._own_taps(paths.paths, self.model_free._window)
+        return self.model_free._read(received) - own_taps[..., None, None, :, :]

@@ -14,6 +14,7 @@ from otfs_torch.core.grid import Grid
 from otfs_torch.core.operators import Operator
 from otfs_torch.core.paths import BinPaths, Paths, gain_matrix
 from otfs_torch.core.tensors import complex_dtype, ramp
+from otfs_torch.core.transforms import idzt
 from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.taps import TapModel, TapWindow, TwistedTaps
 
@@ -115,8 +116,9 @@ class Waveform(nn.Module):
         return ramp(cycles / Q, starts, M, dtype)
 
     def _sent_energy(self, frames: Tensor) -> Tensor:
-        """The energy that frames [..., M, N] put on the air."""
-        return frames.abs().square().sum((-2, -1))
+        """The energy on the air of frames [antennas, M, N]: ⟨x, Cx⟩, as the filter is matched."""
+        samples = idzt(frames)
+        return torch.linalg.vecdot(samples, self._noise.apply(samples)).real
 
     def _air_interface(self) -> tuple[Operator, bool]:
         """The map from time samples to those on the air, and whether a cyclic prefix leads them.

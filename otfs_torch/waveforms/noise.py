@@ -23,6 +23,10 @@ class Noise:
         """W · samples, for a W with W C Wᴴ = I, or close to it."""
         return samples
 
+    def apply(self, samples: Tensor) -> Tensor:
+        """C · samples."""
+        return samples
+
     def solve(self, samples: Tensor) -> Tensor:
         """C⁻¹ · samples."""
         return samples
@@ -42,3 +46,6 @@ class WindowedNoise(Noise):
 
     def solve(self, samples: Tensor) -> Tensor:
         return self.whiten(self.whiten(samples))
+
+    def apply(self, samples: Tensor) -> Tensor:
+        return self.colour(self.colour(samples))

@@ -93,11 +93,6 @@ class Sampled(SquintingWaveform):
                 terms.append(Chain([Scale(weight), in_frequency(M, Mix(response)), Roll(shift)]))
         return self._with_pulse(Sum(terms), within)
 
-    def _sent_energy(self, frames: Tensor) -> Tensor:
-        if self._window is not None:
-            frames = frames * self._window[: self.grid.delay_bins, None].to(frames)
-        return super()._sent_energy(frames)
-
     def _air_interface(self) -> tuple[Operator, bool]:
         return Chain([]) if self._window is None else Scale(self._window), True
 

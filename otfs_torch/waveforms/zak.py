@@ -154,7 +154,6 @@ class _GaussianNoise(Noise):
         return conjugate_gradients(self, samples, samples.real.new_zeros(()), steps=50)
 
     def apply(self, samples: Tensor) -> Tensor:
-        """C · samples."""
         window = self.pulse.window(samples)
         return window.transpose(ifft(fft(window.apply(samples)) * self.spectrum.to(samples)))
 

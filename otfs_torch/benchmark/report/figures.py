@@ -54,7 +54,7 @@ def _draw_curve(axes: Axes, rows: pd.DataFrame, x: str, y: str, look: dict, labe
     is_rate = y in ("ber", "ser")
     shown = np.where(values > 0, values, np.nan) if is_rate else values
     axes.plot(where, shown, gid=label, **look)
-    if y == "ser" or "marker" not in look and not is_rate:
+    if y == "ser" or ("marker" not in look and not is_rate):
         return
     low, high = (rows[f"{y}_{end}"].to_numpy(float) for end in ("low", "high"))
     is_tight = rows["ber_reliable"].fillna(False).to_numpy(bool) if is_rate else ~np.isnan(low)

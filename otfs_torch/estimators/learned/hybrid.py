@@ -1,9 +1,12 @@
 """The hybrid estimator with learned parts."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from otfs_torch.core import checks
+from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.tensors import power
 from otfs_torch.estimators.base import Fit
 from otfs_torch.estimators.dictionary.base import Measurement
@@ -35,7 +38,11 @@ class LearnedHybrid(Hybrid):
             torch.nn.Conv2d(2, 4, 3, padding=1), torch.nn.SiLU(), torch.nn.Conv2d(4, 1, 1)
         )
 
-    def _clean(self, excess: Tensor, received: Received) -> Tensor:
+    def _excess(self, paths: Channel, received: Received) -> Tensor:
+        # Taking out the paths' whole response also takes out their aliases, which (32) keeps.
+        echo = respond(paths, self.link._layout.pilot.to(received.frames))
+        left = received.frames - received.pilot_amplitude * echo
+        excess = self.model_free._read(replace(received, frames=left))
         taps = excess.reshape(-1, *excess.shape[-2:])
         noise = (received.noise_var / received.pilot_energy).reshape(-1, 1, 1) + 1e-12
         like = next(self.gate.parameters())

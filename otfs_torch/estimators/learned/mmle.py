@@ -29,7 +29,7 @@ class UnrolledMMLE(MMLE):
         width: the networks' hidden size.
     """
 
-    def __init__(self, link: Link, stages: int = 10, refinement: int = 4, width: int = 96) -> None:
+    def __init__(self, link: Link, stages: int = 14, refinement: int = 4, width: int = 96) -> None:
         super().__init__(link, refinement, refinement, checks.whole("stages", stages))
         points, width = (refinement // 2 * 2 + 1) ** 2, checks.whole("width", width)
         self.bin_prior = nn.Parameter(torch.zeros(self._bins.size))

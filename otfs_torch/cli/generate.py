@@ -1,0 +1,55 @@
+"""`otfs-generate`."""
+
+from pathlib import Path
+
+import torch
+
+from otfs_torch.benchmark.runner import frame_bytes
+from otfs_torch.cli.components import construct
+from otfs_torch.cli.errors import checking
+from otfs_torch.cli.experiment import Experiment, check_memory
+from otfs_torch.cli.settings import Settings
+from otfs_torch.core import checks
+from otfs_torch.data.saved import save_frames
+from otfs_torch.data.transmit import export_transmit
+from otfs_torch.training.settings import Training
+
+
+def _new_file(setting: str, file: Path) -> Path:
+    if file.exists():
+        raise ValueError(f"{setting}={file} exists already. Remove it, or choose another name.")
+    return file
+
+
+@torch.no_grad()
+def generate(settings: Settings) -> None:
+    """Write frames at the highest SNRs of `settings`, or with `transmit`, frames to send."""
+    with checking():
+        with_training = checks.flag("with_training", settings["with_training"])
+        experiment = Experiment(settings, is_learning=with_training)
+        count, point = checks.whole("frames", settings["frames"]), max(experiment.points)
+        link, source = experiment.link, experiment.source
+        if settings["transmit"] is not None:
+            file = _new_file("transmit", Path(str(settings["transmit"])).expanduser())
+            count = count if settings.was_typed("frames") else 1
+            check_memory(
+                count * frame_bytes(link.grid.size, link.tx_antennas) / 8, f"frames={count}"
+            )
+            frames = source.draw(count)
+            stated = settings["pilot_energy"]
+            energy = float(frames.levels(*point)[1][0]) if stated is None else stated
+            energy = checks.positive("pilot_energy", energy)
+            export_transmit(file, frames, energy, settings["domain"], settings["prefix"])
+            print(f"Wrote {count} frame(s) to send to {file}, with pilot_energy={energy:.6g}.")
+            return
+        named = settings["file"] or experiment.out / "frames.h5"
+        file, counts = _new_file("file", Path(str(named)).expanduser()), {"test": count}
+        if with_training:
+            training = construct("training", Training, **settings["training"])
+            counts |= {"validation": training.validation_frames, "train": training.frames}
+        save_frames(file, source, counts, point, experiment.frame_identity())
+    sizes = ", ".join(f"{number} {split}" for split, number in counts.items())
+    print(
+        f"Wrote {sizes} frames to {file}, received at pilot_snr_db={point.pilot_snr_db:g} and "
+        f"data_snr_db={point.data_snr_db:g}."
+    )

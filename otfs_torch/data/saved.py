@@ -1,0 +1,146 @@
+"""Frames on disk, with all the truth that scoring and training need."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import torch
+
+from otfs_torch.core import checks
+from otfs_torch.core.records import atomic, check_version, differences
+from otfs_torch.data.arrays import write_arrays
+from otfs_torch.link.link import Link
+from otfs_torch.link.simulator import Frames, FrameSource
+
+FORMAT_VERSION = 1
+HDF5_SUFFIXES = (".h5", ".hdf5")
+_BINS_AT_ONCE = 2**17
+_LARGEST_SMALL_SET = 2**30  # bytes, for the formats that are written in one piece
+_PATH_ARRAYS = ("gain", "delay", "doppler", "power")
+_FIELDS = (*_PATH_ARRAYS, "bits", "pilot_noise", "data_noise", "probe", "level", "identity")
+
+
+def _prefix(split: str) -> str:
+    return "" if split == "test" else f"{split}/"
+
+
+def _batches(
+    source: FrameSource, split: str, count: int, snrs: tuple[float, float]
+) -> Iterator[dict[str, np.ndarray]]:
+    link = source.link
+    size = max(1, _BINS_AT_ONCE // (link.grid.size * link.rx_antennas * link.tx_antennas))
+    for start in range(0, count, size):
+        frames = source.draw(min(size, count - start), start, split)
+        seen = frames.observe(*snrs)
+        arrays = frames.tensors() | {
+            "received": seen.pilot,
+            "noise_var": seen.noise_var,
+            "pilot_energy": seen.pilot_energy,
+        }
+        if not link._layout.shares_frame:
+            arrays["received_data"] = seen.data
+        yield {name: np.asarray(value) for name, value in arrays.items()}
+
+
+def _append(store: h5py.File, name: str, part: np.ndarray) -> None:
+    """Add frames. The last axis grows too, for a batch with more paths than any before."""
+    if name not in store:
+        chunk = (max(1, 2**16 // part[:1].nbytes), *part.shape[1:])
+        limits = (None,) * part.ndim
+        store.create_dataset(name, (0, *part.shape[1:]), part.dtype, chunks=chunk, maxshape=limits)
+    array = store[name]
+    start = len(array)
+    array.resize((start + len(part), *np.maximum(array.shape[1:], part.shape[1:])))
+    array[(slice(start, None), *map(slice, part.shape[1:]))] = part
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    widest = np.max([part.shape for part in parts], axis=0)
+    padding = ([(0, 0), *((0, n) for n in widest[1:] - part.shape[1:])] for part in parts)
+    return np.concatenate([np.pad(part, pad) for part, pad in zip(parts, padding, strict=True)])
+
+
+def save_frames(
+    file: Path,
+    source: FrameSource,
+    counts: Mapping[str, int],
+    snrs: tuple[float, float],
+    settings: Mapping[str, Any],
+) -> None:
+    """Write the first `counts` frames of each split, received at the pilot and data `snrs`.
+
+    HDF5 is written in constant memory. `.npz` and `.mat` hold small sets of test frames.
+    """
+    link = source.link
+    about = {
+        "format_version": FORMAT_VERSION,
+        "channel": source.name,
+        "settings": json.dumps(settings),
+        "axes": "frame," + "antenna," * link.has_antennas + "delay,doppler",
+        "pilot_snr_db": snrs[0],
+        "data_snr_db": snrs[1],
+    }
+    if file.suffix.lower() in HDF5_SUFFIXES:
+        with atomic(file) as partial, h5py.File(partial, "w") as store:
+            store.attrs.update(about)
+            for split, count in counts.items():
+                for batch in _batches(source, split, count, snrs):
+                    for name, part in batch.items():
+                        _append(store, _prefix(split) + name, part)
+        return
+    checks.choice("The file's suffix", file.suffix.lower(), (*HDF5_SUFFIXES, ".npz", ".mat"))
+    each = sum(part.nbytes for part in next(_batches(source, "test", 1, snrs)).values())
+    if set(counts) != {"test"} or each * counts["test"] > _LARGEST_SMALL_SET:
+        raise ValueError(
+            f"file={file} can hold up to {_LARGEST_SMALL_SET // each} test frames and no training "
+            "frames. Use a name that ends in .h5."
+        )
+    batches = list(_batches(source, "test", counts["test"], snrs))
+    write_arrays(file, {name: _joined([b[name] for b in batches]) for name in batches[0]} | about)
+
+
+class SavedFrames:
+    """The frames of an HDF5 `file` from `otfs-generate`, as a source for sweeps and training.
+
+    Attributes:
+        identity: the settings that the frames were drawn with.
+    """
+
+    def __init__(self, file: Path, link: Link) -> None:
+        self._file, self.link = file, link
+        if not file.is_file():
+            raise FileNotFoundError(f"dataset={file} does not exist. Name a file of otfs-generate.")
+        try:
+            with h5py.File(file) as store:
+                about = dict(store.attrs)
+        except OSError:
+            raise ValueError(
+                f"dataset={file} is cut off or is not HDF5. Write it with otfs-generate file=….h5."
+            ) from None
+        version = about.get("format_version")
+        check_version(file, version and int(version), FORMAT_VERSION, "a file of frames")
+        self.name, self.identity = str(about["channel"]), json.loads(about["settings"])
+        wanted = link.describe()
+        if changed := differences({name: self.identity.get(name) for name in wanted}, wanted):
+            raise ValueError(
+                f"dataset={file} was made for another link: {changed}. Give the settings that it "
+                "was generated with."
+            )
+
+    def draw(self, count: int, start: int = 0, split: str = "test") -> Frames:
+        """Frames `start` … `start` + `count` − 1 of `split`."""
+        with h5py.File(self._file) as store:
+            held = len(store.get(_prefix(split) + "gain", ()))
+            if start + count > held:
+                more = "more frames" if split == "test" else "with_training=true"
+                raise ValueError(
+                    f"dataset={self._file} holds {held} {split} frames, but {start + count} are "
+                    f"needed. Ask for fewer, or generate it with {more}."
+                )
+            arrays = {name: store[_prefix(split) + name][start : start + count] for name in _FIELDS}
+        paths = 1 + np.flatnonzero(arrays["power"].any(0)).max(initial=0)
+        arrays |= {name: arrays[name][..., :paths].copy() for name in _PATH_ARRAYS}
+        return Frames(self.link, **{name: torch.from_numpy(x) for name, x in arrays.items()})

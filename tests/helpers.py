@@ -1,0 +1,86 @@
+"""Links and small tools that several test files share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import otfs_torch as ot
+from otfs_torch.waveforms import DZT, Ideal, Multicarrier, Sampled, Zak
+
+ROOT = Path(__file__).resolve().parent.parent
+WAVEFORMS = {
+    "zak_sinc": Zak,
+    "zak_gaussian": lambda grid: Zak(grid, "gaussian"),
+    "multicarrier": Multicarrier,
+    "dzt_rolloff_0.5": DZT,
+    "sampled": Sampled,
+    "sampled_squint_5MHz": lambda grid: Sampled(grid, 5e6),
+    "ideal": Ideal,
+    "ideal_squint_5MHz": lambda grid: Ideal(grid, 5e6),
+    "sampled_prolate": lambda grid: Sampled(grid, pulse="prolate"),
+}
+PILOTS = {
+    "exclusive": ot.pilots.Exclusive(),
+    "embedded": ot.pilots.Embedded(),
+    "block": ot.pilots.Block(8),
+}
+ESTIMATORS = [name for name in ot.estimators.__all__ if name != "Estimator"]
+DETECTORS = [ot.detectors.LMMSE, ot.detectors.TFLMMSE, ot.detectors.MessagePassing]
+# A small, quick board for the tests of the commands.
+SMALL = "+exp=zak_hybrid grid.delay_bins=16 grid.doppler_bins=8 pilot_snr_db=[10] data_snr_db=[10]"
+
+
+def simulator(waveform="sampled", pilots="exclusive", shape=(24, 12), channel=None, **options):
+    channel = channel or ot.fading.RandomPaths(4.5e-6, 1300.0, paths=3)
+    drawing = {
+        name: options.pop(name) for name in ("seed", "dtype", "whole_bins") if name in options
+    }
+    link = ot.Link(
+        WAVEFORMS[waveform](ot.Grid(*shape, 15e3)),
+        PILOTS.get(pilots, pilots),
+        channel.max_delay,
+        channel.max_doppler,
+        **options,
+    )
+    return ot.Simulator(link, channel, **drawing)
+
+
+def in_bins(grid, gain, delay, doppler, make=ot.Paths):
+    gain, delay, doppler = (torch.as_tensor(np.asarray(x)) for x in (gain, delay, doppler))
+    return make(
+        gain.to(torch.complex128),
+        delay.double() * grid.delay_resolution,
+        doppler.double() * grid.doppler_resolution,
+    )
+
+
+def random_frames(*shape):
+    return torch.randn(*shape, dtype=torch.complex128)
+
+
+def vector(frames):
+    """[..., M, N] on the index doppler · M + delay."""
+    return frames.mT.flatten(-2)
+
+
+def relative_error(found, expected):
+    found, expected = torch.as_tensor(found), torch.as_tensor(expected)
+    return float((found - expected).norm() / expected.norm())
+
+
+def decibels(values):
+    return float(10 * values.mean().log10())
+
+
+def figures_of(folder):
+    """A run's results without the times, which no two runs share."""
+    results = pd.read_csv(Path(folder) / "results.csv")
+    results = results.drop(columns=["estimate_ms", "detect_ms", "training_seconds"])
+    keys = ["test_channel", "estimator", "detector", "pilot_snr_db", "data_snr_db"]
+    return results.sort_values(keys).reset_index(drop=True)
+
+
+def assert_same_figures(one, other):
+    pd.testing.assert_frame_equal(figures_of(one), figures_of(other), rtol=0, atol=2e-4)

@@ -1,0 +1,98 @@
+import itertools
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import otfs_torch as ot
+from otfs_torch.core.tensors import sinc
+from otfs_torch.core.transforms import dzt, idzt, isfft, sfft
+from tests.helpers import random_frames, relative_error
+from tests.naive.links import dft
+
+
+@settings(derandomize=True, deadline=None, max_examples=40, database=None)
+@given(st.lists(st.integers(1, 3), max_size=2), st.integers(1, 9), st.integers(1, 9))
+def test_transforms_are_unitary_and_invert(batch, M, N):
+    x = random_frames(*batch, M, N)
+    assert relative_error(dzt(idzt(x), M), x) < 1e-12
+    assert relative_error(sfft(isfft(x)), x) < 1e-12
+    assert float(idzt(x).norm()) == pytest.approx(float(x.norm()))
+    assert relative_error(isfft(x), dft(M) @ x.numpy() @ dft(N).conj()) < 1e-12
+
+
+def test_time_sample_l_plus_nM_is_the_inverse_dft_of_row_l():
+    x = random_frames(5, 3)
+    assert relative_error(idzt(x)[2::5], np.fft.ifft(x[2], norm="ortho")) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("order", "amplitude"),
+    [  # TS 38.211, 5.1.3 to 5.1.5, on one axis's bits as signs
+        (4, lambda s: s[0] / 2**0.5),
+        (16, lambda s: s[0] * (2 - s[1]) / 10**0.5),
+        (64, lambda s: s[0] * (4 - s[1] * (2 - s[2])) / 42**0.5),
+    ],
+)
+def test_qam_has_the_3gpp_labels_and_decides_for_the_nearest_point(order, amplitude):
+    qam = ot.QAM(order)
+    bits = torch.tensor(list(itertools.product((0, 1), repeat=qam.bits_per_symbol)))
+    points = qam.map(bits, torch.complex128)[:, 0]
+    signs = (1 - 2 * bits.numpy()).T
+    assert relative_error(points, amplitude(signs[::2]) + 1j * amplitude(signs[1::2])) < 1e-12
+    noisy = random_frames(2000, 1)
+    assert torch.equal(qam.decide(noisy).long(), bits[(noisy - points).abs().argmin(1)])
+
+
+def test_sinc_and_its_gradient_are_right_near_zero():
+    x = torch.tensor([0.0, 1e-9, 3e-4, 4e-4, 0.3, -7.5], dtype=torch.float64, requires_grad=True)
+    assert (sinc(x) - torch.sinc(x)).abs().max() < 1e-13
+    assert torch.autograd.gradcheck(sinc, x)
+
+
+def test_the_library_loads_none_of_the_heavy_packages():
+    script = (
+        "import sys, otfs_torch as ot; ot.Link, ot.estimators, ot.detectors, ot.load_model;"
+        "assert not {'lightning', 'hydra', 'wandb', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+GRID = ot.Grid(16, 8, 15e3)
+ZAK, EXCLUSIVE = ot.waveforms.Zak(GRID), ot.pilots.Exclusive()
+LINK = ot.Link(ZAK, EXCLUSIVE, 1e-6, 100.0)
+
+
+def _seen(frames, **levels):
+    return ot.Observation(frames, **{"noise_var": 0.1, "pilot_energy": 1.0} | levels)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: ot.Grid(0, 8, 15e3), "delay_bins=0"),
+        (lambda: ot.Grid(8.5, 8, 15e3), "delay_bins=8.5"),
+        (lambda: ot.Grid(10**6, 10**6, 15e3), "too large for memory"),
+        (lambda: ot.waveforms.Zak(GRID, "gausian"), "Did you mean gaussian"),
+        (lambda: ot.Link(ZAK, EXCLUSIVE, 2.51, 815.0), "microseconds"),
+        (lambda: ot.Link(ZAK, EXCLUSIVE, 1e-6, 9000.0), "half the spacing"),
+        (lambda: ot.Link(ZAK, ot.pilots.Embedded(8, 4), 1e-6, 100.0), "no room for data"),
+        (lambda: ot.estimators.Hybrid(LINK)(_seen(random_frames(8, 16))), "swapped"),
+        (lambda: ZAK.channel(ot.Paths([1], [0], [0]))(random_frames(8, 16)), "swapped"),
+        (lambda: _seen(random_frames(16, 8), noise_var=-1), "noise_var=-1"),
+        (
+            lambda: ot.estimators.SBL(LINK)(
+                _seen(random_frames(3, 16, 8), noise_var=torch.ones(2))
+            ),
+            "one value for each",
+        ),
+        (lambda: ot.Paths(torch.ones(3), torch.ones(2), torch.ones(2)), r"must be \[..., P\]"),
+    ],
+)
+def test_wrong_input_is_refused_with_its_cause(call, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        call()

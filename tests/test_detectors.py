@@ -1,0 +1,148 @@
+import itertools
+import math
+
+import pytest
+import torch
+
+import otfs_torch as ot
+from otfs_torch.detectors import LMMSE, TFLMMSE, MessagePassing
+from tests.helpers import DETECTORS, WAVEFORMS, relative_error, simulator, vector
+
+
+def dense_lmmse(frames, seen):
+    """Unbiased symbols and their variances by x̂ = D Hᴴ (H D Hᴴ + σ²C)⁻¹ (y − H · pilot)."""
+    link, rx, tx = frames.link, frames.link.rx_antennas, frames.link.tx_antennas
+    H = frames.channel.matrix().to(torch.complex128)
+    C = link.waveform.channel(ot.Paths(torch.ones(1).double(), [0], [0])).matrix()
+    y = vector(seen.data).reshape(len(frames), -1, 1).to(H)
+    if seen.pilot is seen.data:
+        y = y - seen.pilot_energy[0].sqrt() * H @ vector(link.pilot).reshape(-1, 1)
+    mask = vector(link.data_mask).tile(tx)
+    H = H[..., mask]
+    filters = H.mH @ (H @ H.mH + seen.noise_var[0] * torch.block_diag(*[C] * rx)).inverse()
+    gain = (filters @ H).diagonal(dim1=1, dim2=2).real
+    return (filters @ y)[..., 0] / gain, 1 / gain - 1, mask
+
+
+@pytest.mark.parametrize(("tx", "rx"), [(1, 1), (2, 3), (2, 1)])
+@pytest.mark.parametrize("pilots", ["exclusive", "embedded"])
+@pytest.mark.parametrize("name", ["zak_sinc", "zak_gaussian", "multicarrier", "sampled_prolate"])
+def test_lmmse_matches_the_dense_formula(name, pilots, tx, rx):
+    source = simulator(
+        name, pilots, (10, 5), tx_antennas=tx, rx_antennas=rx, dtype=torch.complex128
+    )
+    frames = source.draw(3)
+    seen = frames.observe(20, 15)
+    symbols, variance, mask = dense_lmmse(frames, seen)
+    found = LMMSE(source.link)(frames.channel, seen)
+    assert relative_error(vector(found.symbols).flatten(1)[:, mask], symbols) < 1e-7
+    assert relative_error(vector(found.variance).flatten(1)[:, mask], variance) < 1e-7
+    assert not vector(found.symbols).flatten(1)[:, ~mask].any()
+
+
+def test_default_lmmse_decides_as_the_dense_formula_on_a_larger_frame():
+    source = simulator("zak_sinc", shape=(32, 16))
+    frames = source.draw(8)
+    seen = frames.observe(20, 12)
+    symbols = dense_lmmse(frames, seen)[0].unflatten(1, (16, 32)).mT
+    found = LMMSE(source.link)(frames.channel, seen)
+    assert (found.bits != ot.QAM().decide(symbols.flatten(1))).float().mean() < 1e-3
+    assert relative_error(found.symbols, symbols) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "detector"),
+    [
+        ("zak_sinc", LMMSE),
+        ("zak_gaussian", LMMSE),
+        ("sampled_prolate", LMMSE),
+        ("dzt_rolloff_0.5", TFLMMSE),
+    ],
+)
+def test_symbols_are_unbiased_and_have_the_stated_variance(name, detector):
+    source = simulator(name, shape=(32, 32), constellation=ot.QAM(16))
+    frames = source.draw(32)
+    found, sent = (
+        detector(source.link)(frames.channel, frames.observe(30, 14)),
+        frames.symbols[:, 0],
+    )
+    slope = (found.symbols * sent.conj()).real.mean((0, 2)) / sent.abs().square().mean((0, 2))
+    assert slope[4:-4].tolist() == pytest.approx([1] * 24, abs=0.08)
+    error = (found.symbols - sent).abs().square() / found.variance
+    assert float(error.mean()) == pytest.approx(1, abs=0.15)
+
+
+def test_one_tap_detector_is_the_lmmse_on_ideal_pulses():
+    source = simulator("ideal_squint_5MHz", shape=(12, 8), dtype=torch.complex128)
+    frames = source.draw(2)
+    seen = frames.observe(20, 15)
+    found = TFLMMSE(source.link)(frames.channel, seen)
+    assert relative_error(vector(found.symbols), dense_lmmse(frames, seen)[0]) < 1e-9
+
+
+def tail(x):
+    return math.erfc(x / math.sqrt(2)) / 2
+
+
+@pytest.mark.parametrize(
+    ("fades", "order", "snr_db", "expected"),
+    [
+        (False, 4, 6, lambda snr: tail(snr**0.5)),
+        (False, 16, 12, lambda snr: sum(
+            share * tail(step * (snr / 5) ** 0.5) for share, step in ((0.75, 1), (0.5, 3), (-0.25, 5))
+        )),
+        (True, 4, 10, lambda snr: (1 - (snr / (2 + snr)) ** 0.5) / 2),
+    ],
+)  # fmt: skip
+def test_ber_with_a_perfect_channel_matches_its_closed_form(fades, order, snr_db, expected):
+    flat = ot.fading.FixedPaths([0.0], [0.0], line_of_sight=not fades)
+    shape, count = ((4, 4), 6000) if fades else ((32, 16), 256)
+    source = simulator("zak_sinc", shape=shape, channel=flat, constellation=ot.QAM(order))
+    link = source.link
+    board = ot.benchmark.sweep(
+        source,
+        [ot.benchmark.Perfect(link)],
+        [LMMSE(link)],
+        pilot_snr_db=0,
+        data_snr_db=snr_db,
+        frames=count,
+    )
+    assert board.ber[0] == pytest.approx(expected(10 ** (snr_db / 10)), rel=0.06)
+
+
+@pytest.mark.parametrize(("name", "whole_bins"), [("sampled", "both"), ("zak_sinc", "none")])
+def test_message_passing_agrees_with_exhaustive_search(name, whole_bins):
+    channel = ot.fading.RandomPaths(2e-5, 3000.0, paths=2)
+    source = simulator(name, shape=(3, 2), channel=channel, whole_bins=whole_bins)
+    frames = source.draw(100)
+    seen = frames.observe(30, 22)
+    bits = torch.tensor(list(itertools.product((0, 1), repeat=12)), dtype=torch.uint8)
+    echoes = frames.channel(source.link.map(bits)[:, None])
+    likeliest = bits[(echoes - seen.data).abs().square().sum((2, 3)).argmin(0)]
+    found = MessagePassing(source.link)(frames.channel, seen).bits
+    assert (found == likeliest).reshape(-1, 2).all(1).float().mean() > 0.97
+
+
+@pytest.mark.parametrize("name", ["sampled", "ideal"])
+def test_message_passing_beats_lmmse_on_a_sparse_channel(name):
+    channel = ot.fading.RandomPaths(1e-5, 2500.0, paths=4)
+    source = simulator(name, "embedded", (32, 16), channel, whole_bins="both")
+    frames = source.draw(16)
+    seen = frames.observe(30, 12)
+    errors = [
+        int((detector(source.link)(frames.channel, seen).bits != frames.bits[:, 0]).sum())
+        for detector in (MessagePassing, LMMSE)
+    ]
+    assert errors[0] < 0.7 * errors[1]
+
+
+@pytest.mark.parametrize("kind", DETECTORS)
+@pytest.mark.parametrize("name", WAVEFORMS)
+def test_a_frames_detection_does_not_depend_on_its_batch(name, kind):
+    source = simulator(name, "embedded", (16, 8))
+    frames, detector = source.draw(6), kind(source.link)
+    snrs = torch.linspace(0, 25, 6)
+    together = detector(frames.channel, frames.observe(20, snrs))
+    last = frames[5:]
+    alone = detector(last.channel, last.observe(20, 25))
+    assert relative_error(together.symbols[5:], alone.symbols) < 2e-3
