@@ -89,7 +89,7 @@ def tail(x):
     [
         (False, 4, 6, lambda snr: tail(snr**0.5)),
         (False, 16, 12, lambda snr: sum(
-            share * tail(step * (snr / 5) ** 0.5) for share, step in ((0.75, 1), (0.5, 3), (-0.25, 5))
+            w * tail(k * (snr / 5) ** 0.5) for w, k in ((0.75, 1), (0.5, 3), (-0.25, 5))
         )),
         (True, 4, 10, lambda snr: (1 - (snr / (2 + snr)) ** 0.5) / 2),
     ],

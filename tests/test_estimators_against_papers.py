@@ -117,10 +117,19 @@ def test_model_free_threshold_and_hybrid_build_the_papers_matrices(pilots, delay
     dependent = links.gaussian_taps(found, M * N)
     for estimator, taps in [
         (est.ModelFree(link), free),
-        (est.Hybrid(link), lambda k, m: free(k, m) if k in delays and m in dopplers else dependent(k, m)),
-        (est.Threshold(link), lambda k, m: free(k, m) * ((k, m) in BINS and abs(free(k, m)) ** 2 >= 9 * noise)),
-        (est.Threshold(link, 1, "frame"), lambda k, m: free(k, m) * (abs(free(k, m)) ** 2 >= noise)),
-    ]:  # fmt: skip
+        (
+            est.Hybrid(link),
+            lambda k, m: free(k, m) if k in delays and m in dopplers else dependent(k, m),
+        ),
+        (
+            est.Threshold(link),
+            lambda k, m: free(k, m) * ((k, m) in BINS and abs(free(k, m)) ** 2 >= 9 * noise),
+        ),
+        (
+            est.Threshold(link, 1, "frame"),
+            lambda k, m: free(k, m) * (abs(free(k, m)) ** 2 >= noise),
+        ),
+    ]:
         expected = links.zak_matrix(cache(taps), M, N, periods=1)
         assert relative_error(estimator(seen).matrix()[0], expected) < 1e-9
 

@@ -15,34 +15,13 @@ from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.benchmark.store import Scores
 from otfs_torch.core.records import write_text
 
-COLUMNS = [
-    "estimator",
-    "detector",
-    "pilot_snr_db",
-    "data_snr_db",
-    "frames",
-    "nmse_db",
-    "nmse_db_low",
-    "nmse_db_high",
-    "ber",
-    "ber_low",
-    "ber_high",
-    "ser",
-    "bit_errors",
-    "estimate_ms",
-    "detect_ms",
-    "test_channel",
-    "kind",
-    "channels",
-    "error_frames",
-    "ber_reliable",
-    "failed_frames",
-    "note",
-    "pilot_to_data_db",
-    "pilot_peak_snr_db",
-    "parameters",
-    "training_seconds",
-]
+COLUMNS = (
+    *("estimator", "detector", "pilot_snr_db", "data_snr_db", "frames"),
+    *("nmse_db", "nmse_db_low", "nmse_db_high", "ber", "ber_low", "ber_high", "ser", "bit_errors"),
+    *("estimate_ms", "detect_ms", "test_channel", "kind", "channels", "error_frames"),
+    *("ber_reliable", "failed_frames", "note", "pilot_to_data_db", "pilot_peak_snr_db"),
+    *("parameters", "training_seconds"),
+)
 _COUNTS = ("frames", "bit_errors", "channels", "error_frames", "failed_frames", "parameters")
 _MOST_UNRESOLVED = 0.1  # the share of frames that a bound may leave out and still be given
 

@@ -95,7 +95,8 @@ def estimate(settings: Settings) -> None:
             parts = [range(len(recording))[i : i + size] for i in range(0, len(recording), size)]
 
             def read(part: range) -> tuple[Tensor, Tensor | None]:
-                return recording.pilot.read(part), recording.data and recording.data.read(part)
+                data = None if recording.data is None else recording.data.read(part)
+                return recording.pilot.read(part), data
 
             for part in parts:  # a bad frame late in the file should not waste the work before it
                 read(part)

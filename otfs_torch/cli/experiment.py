@@ -28,7 +28,7 @@ _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
 
 def check_memory(needed: float, what: str) -> None:
-    """Refuse `what`, a setting with its value, if its `needed` bytes exceed the machine's memory."""
+    """Refuse `what`, a setting with its value, if it needs more bytes than the machine has."""
     if hasattr(os, "sysconf") and needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
         raise ValueError(
             f"{what} is too large for memory: it needs about {needed / 2**30:.0f} GB. Lower it."
@@ -107,7 +107,11 @@ class Experiment:
         rounding = grid, settings["whole_bins"]
         delay, high = round_to_bins(channel.max_delay, channel.max_doppler, *rounding)
         _, low = round_to_bins(0, channel.min_doppler, *rounding)
-        spread = {"max_delay": float(delay), "max_doppler": float(high), "min_doppler": float(low)}
+        spread: dict[str, Any] = {
+            "max_delay": float(delay),
+            "max_doppler": float(high),
+            "min_doppler": float(low),
+        }
         if settings["link.max_doppler"] is not None:
             spread["min_doppler"] = -checks.number("link.max_doppler", settings["link.max_doppler"])
         spread |= {name: value for name, value in settings["link"].items() if value is not None}
@@ -199,7 +203,7 @@ class Experiment:
         return found
 
     def checkpoints(self) -> Iterator[tuple[Checkpoint, Path, nn.Module]]:
-        """Each of `checkpoints=[…]`, its file and its model. `model._target_` names a user's class."""
+        """Each checkpoint, its file and its model. `model._target_` names a user's class."""
         files = self.settings["checkpoints"] or []
         for name in files if isinstance(files, list) else [files]:
             file = Path(str(name)).expanduser()

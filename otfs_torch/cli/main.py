@@ -6,6 +6,7 @@ import sqlite3
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 from otfs_torch.cli.catalog import help_text
@@ -14,7 +15,7 @@ from otfs_torch.cli.errors import FailedFramesError, UsageError
 _PURPOSES = {
     "train": "Train model=NAME, write model.ckpt, and rank it against the experiment's baselines.",
     "evaluate": "Rank estimators, and any checkpoints=[FILE], on the same frames.",
-    "generate": "Write frames to file=FILE (.h5, .npz or .mat), or frames to send to transmit=FILE.",
+    "generate": "Write frames to file=FILE (.h5, .npz, .mat), or frames to send to transmit=FILE.",
     "estimate": "Estimate the channels of recording=FILE (.mat, .npy, .npz, .h5 or SigMF).",
 }
 
@@ -48,7 +49,7 @@ def config_dirs(arguments: list[str]) -> list[Path]:
     """The folders named by --config-dir."""
     words = [word for argument in arguments for word in _split_flag(argument)]
     flags = ("--config-dir", "-cd")
-    return [Path(value) for flag, value in zip(words, words[1:], strict=False) if flag in flags]
+    return [Path(value) for flag, value in pairwise(words) if flag in flags]
 
 
 def _split_flag(argument: str) -> list[str]:

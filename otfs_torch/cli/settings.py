@@ -59,7 +59,7 @@ class Settings:
             values[group] = self._chosen(group)
 
     def __getitem__(self, name: str) -> Any:
-        value = self.values
+        value: Any = self.values
         for key in name.split("."):
             value = value.get(key)
         return value

@@ -56,7 +56,7 @@ class QAM:
         return torch.stack(distances, dim=-2).flatten(-3)
 
     def logits(self, symbols: Complex[Tensor, "*batch symbols"], variance: Tensor) -> Tensor:
-        """log P(1)/P(0) of each bit, from its two nearest points and the symbols' error variance."""
+        """log P(1)/P(0) of each bit, from its two nearest points and the error's variance."""
         spread = variance.repeat_interleave(self.bits_per_symbol, dim=-1)
         return -4 * self._step * self.margins(symbols) / spread
 

@@ -4,7 +4,7 @@ Each map defines its plain transpose, which needs no conjugated copy of its weig
 turns that into the adjoint.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol
 
@@ -61,7 +61,7 @@ def add_mixed(total: Tensor | None, weights: Tensor, samples: Tensor) -> Tensor:
 class Chain:
     """The operators `steps`, first to last."""
 
-    steps: list[Operator]
+    steps: Sequence[Operator]
 
     def apply(self, samples: Tensor) -> Tensor:
         for step in self.steps:
@@ -78,7 +78,7 @@ class Chain:
 class Sum:
     """The sum of operators."""
 
-    terms: list[Operator]
+    terms: Sequence[Operator]
 
     def apply(self, samples: Tensor) -> Tensor:
         first, *rest = self.terms

@@ -1,4 +1,4 @@
-"""Named arrays in the files that people have: MATLAB, NumPy, HDF5 and SigMF. Nothing is unpickled."""
+"""Named arrays in MATLAB, NumPy, HDF5 and SigMF files. Nothing is unpickled."""
 
 import json
 import math

@@ -93,6 +93,6 @@ class Expectation:
         forms += [f"a multiple of {period} time samples" for period in self.periods]
         raise ValueError(
             f"{what} has shape {list(shape)}{f' with axes={list(axes)}' if axes else ''}, but "
-            f"{' or '.join(forms)} for {self.antennas} antenna(s) were expected. It may be cut off; "
-            "otherwise set grid.delay_bins, grid.doppler_bins, rx_antennas or prefix."
+            f"{' or '.join(forms)} for {self.antennas} antenna(s) were expected. It may be cut "
+            "off; otherwise set grid.delay_bins, grid.doppler_bins, rx_antennas or prefix."
         )

@@ -13,7 +13,8 @@ from otfs_torch.estimators import Newton
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 
-_ROUNDS = 3
+_ROUNDS = 6
+_ROUNDS_BY_POWER = 3  # after these the decisions are sound, and give the data's level more exactly
 _TINY = 1e-12  # of a frame's mean power
 
 
@@ -51,10 +52,10 @@ class Calibration:
         fits_energy = pilot_energy is None and self._data is not None
         if pilot_energy is None:
             pilot_energy = torch.full_like(noise, self._link.grid.size if fits_energy else 1.0)
-        for _ in range(_ROUNDS if fits_energy or noise_var is None else 0):
+        for turn in range(_ROUNDS if fits_energy or noise_var is None else 0):
             found = self._scaled(noise, pilot_energy)
             channel = Newton(self._link, overshoot=0.5)(found.seen)
-            if fits_energy:
+            if fits_energy and turn < _ROUNDS_BY_POWER:
                 pilot_energy = pilot_energy / self._data_power(channel, found.seen)
                 found = self._scaled(noise, pilot_energy)
                 channel = Newton(self._link, overshoot=0.5)(found.seen)
@@ -100,8 +101,8 @@ class Calibration:
     def _received_data(self, channel: Channel, seen: Observation) -> Tensor:
         if self._layout.shares_frame:
             return self._pilot_removed(channel, seen)
-        assert seen.data is not None and self._data is not None
-        return seen.data.reshape(self._data.shape)
+        assert seen.data is not None
+        return seen.data.reshape(len(self._pilot), -1, *self._link.grid.shape)
 
     def _data_power(self, channel: Channel, seen: Observation) -> Tensor:
         """The received data's energy over that which unit symbols would have: [B]."""

@@ -53,8 +53,9 @@ class _Frames:
         )
         is_finite = frames.isfinite().flatten(1).all(1)
         if not is_finite.all():
+            frame = part[int(is_finite.byte().argmin())]
             raise ValueError(
-                f"{self.file}: {self.name} is not finite in frame {part[int(is_finite.byte().argmin())]}"
+                f"{self.file}: {self.name} is not finite in frame {frame}"
                 " (counting from 0). Finite samples were expected."
             )
         if not period:
@@ -137,8 +138,8 @@ class Recording:
         )
         if rate is not None and not math.isclose(rate, expected, rel_tol=1e-4):
             raise ValueError(
-                f"{self._file} is sampled at {rate:g} Hz, but delay_bins · spacing = {expected:g} Hz "
-                "was expected. Resample it, or set grid.delay_bins and grid.spacing."
+                f"{self._file} is sampled at {rate:g} Hz, but delay_bins · spacing = {expected:g} "
+                "Hz was expected. Resample it, or set grid.delay_bins and grid.spacing."
             )
 
     def _main_name(self, variable: str | None) -> str:

@@ -35,7 +35,7 @@ def _batches(
     for start in range(0, count, size):
         frames = source.draw(min(size, count - start), start, split)
         seen = frames.observe(*snrs)
-        arrays = frames.tensors() | {
+        arrays: dict[str, Any] = frames.tensors() | {
             "received": seen.pilot,
             "noise_var": seen.noise_var,
             "pilot_energy": seen.pilot_energy,

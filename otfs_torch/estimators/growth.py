@@ -33,4 +33,5 @@ class Growth:
 
     def fit(self) -> Fit:
         """All frames' paths."""
-        return Fit(self._gain[..., : self._longest], *self._places[..., : self._longest].unbind(1))
+        delay, doppler = self._places[..., : self._longest].unbind(1)
+        return Fit(self._gain[..., : self._longest], delay, doppler)

@@ -155,6 +155,6 @@ class Link:
     def _require_point_pilot(self, method: object) -> None:
         if not self._layout.points:
             raise checks.NotApplicableError(
-                f"{type(method).__name__} reads the bins around a point pilot. Use pilots=exclusive "
-                "or pilots=embedded."
+                f"{type(method).__name__} reads the bins around a point pilot. Use "
+                "pilots=exclusive or pilots=embedded."
             )

@@ -86,12 +86,12 @@ class Checkpoint:
         free = dict.fromkeys((*_SPREAD, "qam"))
         if changed := differences(self.link | free, link.describe() | free):
             raise ValueError(
-                f"{file} was trained for another link: {changed}. Use those settings, or train anew."
+                f"{file} was trained for another link: {changed}. Use those settings, or retrain."
             )
         kind = _MODELS.get(self.model) if self.is_builtin else model_class
         if kind is None or kind.__name__ != self.model:
             raise ValueError(
-                f"{file} holds weights for the class {self.model}, which is not part of otfs-torch. "
+                f"{file} holds weights for the class {self.model}, which is not in otfs-torch. "
                 f"Name it again: model._target_=my_file.{self.model}, or model_class in Python."
             )
         own = replace(link, **{name: self.link[name] for name in _SPREAD})

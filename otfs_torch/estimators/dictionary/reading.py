@@ -87,7 +87,8 @@ def _weighted_against_data(link: Link, whole: Sounding) -> tuple[Sounding, tuple
 def _decorrelated(link: Link, plain: Reading) -> Reading:
     """Whitens noise plus leaked data, whose covariance is sampled over paths in the spread."""
     subspace, sounding = plain.subspace, plain.sounding
-    assert subspace is not None and sounding.weights is not None
+    assert subspace is not None
+    assert sounding.weights is not None
     basis, generator = subspace.basis, torch.Generator().manual_seed(0)
     leaks = []
     for part in range(_LEAK_DRAWS * basis.shape[1] // 64 + 1):

@@ -1,7 +1,7 @@
 """Unrolled M-MLE."""
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from otfs_torch.core import checks
 from otfs_torch.core.tensors import energy, power
@@ -64,5 +64,5 @@ class UnrolledMMLE(MMLE):
             span = torch.cat(atoms, 1)
             gains = fit_gains(span, values, torch.cat(ridges, 1))
             residual = values - gains @ span
-        found: Tensor = torch.stack(places, -1)
-        return Fit(gains[:, None], *found.unbind(1))
+        delay, doppler = torch.stack(places, -1).unbind(1)
+        return Fit(gains[:, None], delay, doppler)

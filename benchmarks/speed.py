@@ -1,0 +1,257 @@
+"""Measures the ratios of `docs/performance.md`, with one thread on both sides, and writes it."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import otfs_torch as ot
+from benchmarks.jobs import DOCS
+from benchmarks.pages import markdown_table, render
+from benchmarks.papers_way import PapersWay
+from benchmarks.timing import Work, race, require
+from otfs_torch.cli.experiment import Experiment
+from otfs_torch.cli.launch import compose
+from otfs_torch.cli.main import keep_freed_memory
+from otfs_torch.core.transforms import dzt, idzt
+
+_BATCH = 64
+_GRID = ot.Grid(64, 32, 15e3)
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """Both sides' times in milliseconds a frame, and the ratios to reach and to aim for."""
+
+    work: str
+    against: str
+    ours: float
+    theirs: float
+    targets: tuple[int, int]
+    check: str
+
+    def cells(self) -> list[str]:
+        ratio, (reach, aim) = self.theirs / self.ours, self.targets
+        verdict = "both met" if ratio >= aim else "first met" if ratio >= reach else "**not met**"
+        times = f"{self.ours:.3g} against {self.theirs:.4g}"
+        goals = f"{reach}× and {aim}×: {verdict}"
+        return [self.work, self.against, times, f"**{ratio:.0f}×**", goals, self.check]
+
+
+def _five_paths(whole_delays: bool) -> tuple[ot.Paths, Tensor]:
+    channel = ot.fading.RandomPaths(8e-6, 1700.0, paths=5, staggered=True)
+    link = ot.Link(ot.waveforms.Sampled(_GRID), ot.pilots.Exclusive(), 8.5e-6, 1700.0)
+    frames = ot.Simulator(link, channel, whole_bins="delay" if whole_delays else "none").draw(
+        _BATCH
+    )
+    return frames.paths, frames.symbols[:, 0]
+
+
+def _error(found: Tensor, expected: Tensor) -> float:
+    return float((found - expected).norm() / expected.norm())
+
+
+def sampled_channel() -> Ratio:
+    from textremo_phy_mod_otfs import OTFS
+
+    paths, x = _five_paths(whole_delays=True)
+    waveform, grids, gain = (
+        ot.waveforms.Sampled(_GRID),
+        x.mT.numpy().astype(complex),
+        paths.gain.numpy(),
+    )
+    delay = (paths.delay / _GRID.delay_resolution).round().long().numpy()
+    doppler = (paths.doppler / _GRID.doppler_resolution).numpy()
+
+    def through(frames: int | slice, batch_size: int | None = None) -> np.ndarray:
+        other = OTFS(batch_size=batch_size)
+        other.setPulse2Recta()
+        other.modulate(grids[frames], isFast=True)
+        other.setChannel(gain[frames], delay[frames], doppler[frames])
+        other.passChannel(0)
+        return other.demodulate(isFast=True)
+
+    error = _error(waveform(x, paths).mT, torch.tensor(through(slice(None), _BATCH)))
+    require(error < 1e-5, f"relative error {error}")
+    ours, *theirs = race(
+        Work(lambda: waveform(x, paths), _BATCH),
+        Work(lambda: [through(frame) for frame in range(_BATCH)], _BATCH),
+        Work(lambda: through(slice(None), _BATCH), _BATCH),
+        rounds=21,
+    )
+    work = "`Sampled`, 64 × 32, 5 paths on whole delays: build and apply"
+    against = "`textremo-phy-mod-otfs` 2.1.19, the faster of batched and frame by frame"
+    return Ratio(work, against, ours, min(theirs), (15, 50), f"outputs within {error:.0e}")
+
+
+def dzt_channel() -> Ratio:
+    from sionna.phy.channel import ApplyTimeChannel, cir_to_time_channel
+
+    paths, x = _five_paths(whole_delays=False)
+    first, last, Q = -6, 14, _GRID.size
+    rate, taps = 1 / _GRID.delay_resolution, last - first + 1
+    # Sionna is given its inputs ready-made: the time signal, and each path's gain at each sample.
+    time = (torch.arange(Q + taps - 1) + first) / rate - paths.delay[..., None]
+    gains = paths.gain[..., None] * torch.exp(2j * torch.pi * paths.doppler[..., None] * time).to(x)
+    gains, delay = gains[:, None, None, None, None], paths.delay.float()[:, None, None]
+    samples, apply = idzt(x)[:, None, None], ApplyTimeChannel(Q, taps)
+
+    def through(size: int) -> Tensor:
+        parts = zip(samples.split(size), gains.split(size), delay.split(size), strict=True)
+        return torch.cat(
+            [apply(s, cir_to_time_channel(rate, a, t, first, last)) for s, a, t in parts]
+        )
+
+    # Its sinc is cut to 21 taps and has no roll-off, which bounds how well the two can agree.
+    theirs = dzt(through(_BATCH)[:, 0, 0, -first : Q - first], _GRID.delay_bins)
+    error = 20 * np.log10(_error(ot.waveforms.DZT(_GRID, rolloff=0)(x, paths), theirs))
+    require(error < -17, f"error of {error} dB")
+    waveform = ot.waveforms.DZT(_GRID)
+    ours, *others = race(
+        Work(lambda: waveform(x, paths), _BATCH),
+        *(Work(partial(through, size), _BATCH) for size in (1, 4, _BATCH)),
+        rounds=21,
+    )
+    work = "`DZT`, 64 × 32, 5 fractional paths: build and apply"
+    against = "`sionna-no-rt` 2.2 with 21 taps, at its fastest batch size"
+    check = f"within {error:.0f} dB at zero roll-off, as its cut sinc allows"
+    return Ratio(work, against, ours, min(others), (10, 30), check)
+
+
+def _vector(frames: Tensor) -> Tensor:
+    return frames.mT.flatten(-2)
+
+
+def _dense_solve(H: Tensor, y: Tensor, noise_var: float) -> Tensor:
+    normal = H.mH @ H
+    normal.diagonal().add_(noise_var)
+    return torch.cholesky_solve(H.mH @ y[:, None], torch.linalg.cholesky(normal))[:, 0]
+
+
+def against_the_dense_solve(experiment: Experiment) -> Iterator[Ratio]:
+    link, frames = experiment.link, experiment.source.draw(_BATCH)
+    seen, noise_var = frames.observe(20, 15), 10**-1.5
+    assert seen.data is not None
+    data, detector = _vector(seen.data), ot.detectors.LMMSE(link)
+    H = frames[:1].channel.matrix()[0].contiguous()
+    dense = Work(lambda: _dense_solve(H, data[0], noise_var))
+
+    def detect(exact: bool = False) -> Tensor:
+        chosen = ot.detectors.LMMSE(link, tolerance=0) if exact else detector
+        return chosen(link.waveform.channel(frames.paths), seen).bits
+
+    solved = _dense_solve(H, data[0], noise_var).unflatten(0, (-1, link.grid.delay_bins)).mT
+    require(torch.equal(link.constellation.decide(solved.flatten()), detect(exact=True)[0]), "bits")
+    errors = [int((detect(exact) != frames.bits[:, 0]).sum()) for exact in (False, True)]
+    require(abs(errors[0] / errors[1] - 1) < 0.01, f"bit errors {errors}")
+    against = "the dense solve in torch (`HᴴH`, Cholesky), its matrix already built"
+    check = f"{errors[0]} bit errors against {errors[1]} when solved exactly"
+    ours, theirs = race(Work(detect, _BATCH), dense)
+    yield Ratio("`lmmse` in `zak_hybrid` at 15 dB", against, ours, theirs, (100, 300), check)
+    for label in ("hybrid", "mmle", "sbl", "newton"):
+        estimator = experiment.methods("estimators").built[label]
+        nmse = f"NMSE {10 * frames.nmse(estimator(seen)).mean().log10():.1f} dB"
+        ours, theirs = race(Work(partial(estimator, seen), _BATCH), dense)
+        work = f"`{label}` in `zak_hybrid` at 20 dB"
+        yield Ratio(work, "the same dense solve", ours, theirs, (100, 500), nmse)
+
+
+def whole_frame(experiment: Experiment) -> Ratio:
+    link, source, count = experiment.link, experiment.source, 4
+    hybrid, detector = ot.estimators.Hybrid(link), ot.detectors.LMMSE(link)
+
+    def ours() -> tuple[Tensor, Tensor]:
+        frames = source.draw(_BATCH)
+        seen = frames.observe(20, 15)
+        estimate = hybrid(seen)
+        return frames.nmse(estimate), (detector(estimate, seen).bits != frames.bits[:, 0]).sum(1)
+
+    frames, way, grid = source.draw(count), PapersWay(*link.grid.shape, 3, 2), link.grid
+    bins = frames.delay / grid.delay_resolution, frames.doppler / grid.doppler_resolution
+
+    def theirs(index: int) -> tuple[float, int]:
+        paths = list(zip(*(x[index].tolist() for x in (frames.paths.gain, *bins)), strict=True))
+        pilot_noise = frames.pilot_noise / (100 * grid.size) ** 0.5
+        vectors = (frames.symbols, pilot_noise, frames.data_noise * 10**-0.75)
+        data, pilot, noise = (_vector(x[index, 0]).numpy().astype(complex) for x in vectors)
+        return way.frame(paths, data, pilot, noise, 10**-1.5)
+
+    nmse, errors = zip(*map(theirs, range(count)), strict=True)
+    own_nmse, own_errors = (x[:count] for x in ours())
+    gap = abs(10 * np.log10(np.mean(nmse) / float(own_nmse.mean())))
+    require(gap < 1 and abs(sum(errors) - int(own_errors.sum())) < 0.3 * sum(errors), "scores")
+    times = race(Work(ours, _BATCH), Work(partial(theirs, 0)), rounds=5)
+    work = "One whole frame of `zak_hybrid`: draw, `hybrid`, `lmmse`, score"
+    against = "the paper's way in NumPy: two matrices by (17), and a solve"
+    check = (
+        f"on {count} frames, NMSE within {gap:.1f} dB and {int(own_errors.sum())} bit errors "
+        f"against {sum(errors)}; the paper cuts its sums"
+    )
+    return Ratio(work, against, times[0], times[1], (200, 1000), check)
+
+
+def growth() -> Iterator[list[str]]:
+    """From 64 × 32 to 512 × 128, each at the batch size that a sweep would use."""
+    for name in ("zak", "multicarrier", "dzt", "sampled", "ideal"):
+        works = []
+        for size in (["grid.doppler_bins=32"], ["grid.delay_bins=512", "grid.doppler_bins=128"]):
+            experiment = Experiment(compose([f"waveform={name}", *size]))
+            frames = experiment.source.draw(experiment.effort.frames_at_once(experiment.link))
+            seen = frames.observe(20, 30)
+            works.append(Work(partial(frames.channel, seen.pilot), len(frames)))
+            for steps in (1, 7):
+                detector = ot.detectors.LMMSE(experiment.link, tolerance=0, iterations=steps)
+                works.append(Work(partial(detector, frames.channel, seen), len(frames)))
+        apply, one, seven, large_apply, large_one, large_seven = race(*works, rounds=11)
+        step = (large_seven - large_one) / (seven - one)
+        yield [f"`{name}`", f"{large_apply / apply:.0f}×", f"{step:.0f}×"]
+
+
+def _command_seconds(*arguments: str) -> tuple[float, float]:
+    """A command's time, and how many cores it kept busy."""
+    with tempfile.TemporaryDirectory() as out:
+        free = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
+        line = [sys.executable, str(DOCS.parent / "evaluate.py"), f"out={out}", *arguments]
+        before = os.times()
+        subprocess.run(line, check=True, capture_output=True, env=free)
+        after = os.times()
+    seconds = after.elapsed - before.elapsed
+    return seconds, (sum(after[2:4]) - sum(before[2:4])) / seconds
+
+
+@torch.no_grad()
+def main() -> None:
+    if os.environ.get("OMP_NUM_THREADS") != "1":
+        raise SystemExit(
+            "Set OMP_NUM_THREADS=1, as `make bench` does, so that NumPy has one thread."
+        )
+    keep_freed_memory()
+    torch.set_num_threads(1)
+    experiment = Experiment(compose(["+exp=zak_hybrid"]))
+    ratios = [sampled_channel(), dzt_channel(), *against_the_dense_solve(experiment)]
+    ratios.append(whole_frame(experiment))
+    headings = ["Work, a frame", "Against", "Time, ms", "Ratio", "Targets", "Same answer"]
+    sweep_seconds, cores = _command_seconds("+exp=zak_hybrid")
+    page = render(
+        "performance.md",
+        ratios=markdown_table(headings, (ratio.cells() for ratio in ratios)),
+        growth=markdown_table(["Waveform", "Applying a channel", "One `lmmse` step"], growth()),
+        help_seconds=_command_seconds("--help")[0],
+        small_seconds=_command_seconds("+exp=zak_hybrid", "frames=8")[0],
+        sweep_seconds=sweep_seconds,
+        cores=cores,
+        draw_ms=race(Work(lambda: experiment.source.draw(32)))[0],
+    )
+    (DOCS / "performance.md").write_text(page, "utf-8")
+    print(page)
+
+
+if __name__ == "__main__":
+    main()

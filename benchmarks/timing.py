@@ -1,0 +1,36 @@
+"""Times two ways of doing one job, in turns, so that both meet the same machine."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+_ROUNDS = 7
+
+
+@dataclass(frozen=True)
+class Work:
+    """A call, and the number of frames that it handles."""
+
+    call: Callable[[], object]
+    frames: int = 1
+
+    def milliseconds(self) -> float:
+        """One call's time, for each frame."""
+        start = time.perf_counter()
+        self.call()
+        return 1e3 * (time.perf_counter() - start) / self.frames
+
+
+def race(*works: Work, rounds: int = _ROUNDS) -> list[float]:
+    """Each work's median time for a frame, in milliseconds, after one untimed call."""
+    for work in works:
+        work.call()
+    laps = [[work.milliseconds() for work in works] for _ in range(rounds)]
+    return [statistics.median(times) for times in zip(*laps, strict=True)]
+
+
+def require(is_same: bool, what: str) -> None:
+    """Stop unless the two sides gave the same answer."""
+    if not is_same:
+        raise SystemExit(f"The two sides disagree: {what}")

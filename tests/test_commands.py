@@ -1,0 +1,269 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+import yaml
+
+from benchmarks.figures import PaperFigure
+from benchmarks.leaderboard import POINTS
+from otfs_torch.cli.catalog import GROUPS, options, summary
+from otfs_torch.cli.experiment import Experiment
+from otfs_torch.cli.launch import compose
+from otfs_torch.cli.leaderboard import Leaderboard
+from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
+
+BRIEF = "training.steps=3 training.batch_size=4 training.validation_frames=4 frames=8"
+MINE = ROOT / "examples" / "my_estimators.py"
+
+
+def test_training_writes_a_model_that_gives_its_row_again(command):
+    command("train", SMALL, BRIEF, "wandb.mode=offline out=a")
+    results, page = pd.read_csv("a/results.csv"), Path("a/report.html").read_text()
+    assert {"hybrid", "sbl", "unrolled_sbl", "perfect", "crlb"} <= set(results.estimator)
+    learned = results[results.estimator == "unrolled_sbl"]
+    assert set(learned.test_channel) == {"veh_a", "random_delays"}
+    assert set(learned.pilot_snr_db) == {-10, 10, 40}
+    assert (learned[["parameters", "training_seconds"]] > 0).all(axis=None)
+    assert not re.search(r"""(src|href)=["'](?!data:)""", page)
+    assert {file.suffix for file in Path("a/figures").iterdir()} == {".pdf", ".png"}
+    assert (
+        yaml.safe_load(Path("a/config.yaml").read_text())["estimators"]["sbl"]["iterations"] == 10
+    )
+    assert torch.load("a/model.ckpt", weights_only=True)["name"] == "unrolled_sbl"
+    (run,) = Path("a/wandb").glob("offline-run-*")
+    assert list(run.rglob("leaderboard*.table.json"))
+    assert list(run.rglob("channels*.png"))
+    assert b"validation_nmse_db" in next(run.glob("*.wandb")).read_bytes()
+
+    command("evaluate", SMALL, "frames=8 checkpoints=[a/model.ckpt] out=b")
+    assert_same_figures("a", "b")
+    command(
+        "evaluate", SMALL, "frames=4 estimators=[] checkpoints=[a/model.ckpt,a/model.ckpt] out=c"
+    )
+    assert set(figures_of("c").estimator) == {"unrolled_sbl", "unrolled_sbl_2"}
+    refusal = command("evaluate", SMALL, "waveform=dzt checkpoints=[a/model.ckpt]", status=2).err
+    assert "another link: waveform=Zak, not DZT" in refusal
+    printed = command(
+        "evaluate", SMALL, "frames=4 channel=etu estimators=[] checkpoints=[a/model.ckpt]"
+    )
+    assert "trained for another link" in printed.out
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "model=unrolled_sbl",
+        "model=unrolled_mmle",
+        "model=learned_hybrid",
+        "model=unrolled_sbl training.loss=bits",
+        "model=unrolled_sbl tx_antennas=2 rx_antennas=2 pilots=block",
+    ],
+)
+def test_training_improves_on_the_untrained_model(settings, command):
+    common = (
+        f"{SMALL} {settings} estimators=[] detectors=[] unseen=false frames=256 link.max_delay=9e-6"
+    )
+    common += " pilot_snr_db=[0] training.pilot_snr_db=[0,0] training.validation_frames=4"
+    command("train", common, "training.steps=1 training.learning_rate=1e-9 out=before")
+    command("train", common, "training.steps=40 training.batch_size=16 out=after")
+    assert figures_of("after").nmse_db[0] < figures_of("before").nmse_db[0] - 0.3
+
+
+@pytest.mark.parametrize("name", options("exp"))
+def test_every_experiment_trains_and_ranks(name, command):
+    smaller = {
+        "squint": "grid.delay_bins=48 grid.doppler_bins=16",
+        "mimo_mmwave": "grid.delay_bins=48 link.max_delay=3.5e-6 pilots.symbols=4",
+    }
+    one = (
+        "training.steps=1 training.batch_size=1 training.validation_frames=1 frames=1 unseen=false"
+    )
+    command("train", f"+exp={name}", smaller.get(name, ""), one, "out=o")
+    assert "unrolled_sbl" in set(figures_of("o").estimator)
+    assert name in POINTS
+
+
+@pytest.mark.parametrize("name", options("figure"))
+def test_every_figures_config_builds(name):
+    for job, _ in PaperFigure(name, Path("unused")).runs():
+        experiment = Experiment(compose(job.overrides))
+        assert experiment.points
+        assert not experiment.methods("estimators").skipped
+
+
+def test_a_users_classes_join_by_one_override(command):
+    command(
+        "evaluate",
+        SMALL,
+        f"frames=8 estimators=[hybrid] estimators.mine._target_={MINE}:Strongest out=a",
+    )
+    assert set(figures_of("a").estimator) == {"hybrid", "mine"}
+    command("train", SMALL, BRIEF, f"estimators=[] model._target_={MINE}:LearnedShrinkage out=b")
+    assert set(figures_of("b").estimator) == {"learned_shrinkage"}
+    again = f"{SMALL} frames=8 estimators=[] checkpoints=[b/model.ckpt] out=c"
+    assert "Name it again" in command("evaluate", again, status=2).err
+    command("evaluate", again, f"model._target_={MINE}:LearnedShrinkage")
+    assert_same_figures("b", "c")
+
+
+def test_config_dir_adds_a_users_experiments(command):
+    Path("mine/exp").mkdir(parents=True)
+    Path("mine/exp/tiny.yaml").write_text(
+        "# @package _global_\n# My own.\ndefaults:\n  - zak_hybrid\n  - _self_\n"
+        "  - override /estimators: [wiener]\nframes: 4\ngrid: {delay_bins: 16}\n"
+    )
+    command("evaluate", "+exp=tiny detectors=[] out=o --config-dir mine")
+    assert set(figures_of("o").frames) == {4}
+    assert re.search("tiny +My own", command("evaluate", "--config-dir mine --help").out)
+
+
+def test_help_lists_every_config_without_loading_torch():
+    script = "import sys; from otfs_torch.cli import main; main.train();"
+    script += "assert 'torch' not in sys.modules"
+    printed = subprocess.run(
+        [sys.executable, "-c", script, "--help"], capture_output=True, check=True, text=True
+    )
+    for group in GROUPS:
+        for name, file in options(group).items():
+            assert re.search(f"{name} +{re.escape(summary(file))}", printed.stdout)
+            assert summary(file)
+
+
+def test_evaluating_does_not_load_lightning(tmp_path):
+    script = "import sys; from otfs_torch.cli import main; main.evaluate();"
+    script += "assert 'lightning' not in sys.modules"
+    settings = f"{SMALL} frames=2 estimators=[hybrid] wandb.mode=disabled out={tmp_path}".split()
+    subprocess.run([sys.executable, "-c", script, *settings], capture_output=True, check=True)
+
+
+def test_changing_a_group_leaves_nothing_of_the_old_choice():
+    def built(*overrides):
+        return Experiment(compose(overrides))
+
+    assert list(Leaderboard(built("+exp=mimo_rg", "estimators=[newton]")).estimators.built) == [
+        "newton"
+    ]
+    assert built("+exp=squint", "waveform=sampled").link.waveform.squint_carrier == 4e9
+    assert built("+exp=squint", "waveform=dzt").link.waveform.rolloff == 0.5
+    assert built("+exp=mimo_rg", "pilots=embedded").link.overhead < 1
+    assert built("+exp=zak_embedded", "pilot_snr_db=[7]").points[0].pilot_snr_db == 7
+    assert built("channel.speed_kmh=110").link.max_doppler == pytest.approx(407.7, abs=0.1)
+    methods = (
+        built(
+            "estimators=[sbl,data_aided]",
+            "estimators.sbl.iterations=50",
+            "estimators.short={_target_:sbl,iterations:2}",
+            "estimators.data_aided.estimator=newton",
+            "estimators.naive={_target_:omp,assume:sampled}",
+        )
+        .methods("estimators")
+        .built
+    )
+    assert (methods["sbl"].iterations, methods["short"].iterations) == (50, 2)
+    assert type(methods["data_aided"].estimator).__name__ == "Newton"
+    assert type(methods["naive"].link.waveform).__name__ == "Sampled"
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ("+exp=zak_hybird", "exp=zak_hybird.*Did you mean zak_hybrid"),
+        ("estimators=[hybird]", "estimators=hybird.*Did you mean hybrid"),
+        ("waveform=zac", "Did you mean zak"),
+        ("framez=3", "framez=3.*Did you mean frames"),
+        ("+framez=3", "Did you mean frames"),
+        ("grid.delay_bin=3", "Did you mean grid.delay_bins"),
+        ("delay_bins=3", "Did you mean grid.delay_bins"),
+        ("estimators.sbl.iteration=3", "estimators.sbl.iteration=3.*Did you mean iterations"),
+        ("estimators.sbll.iterations=3", "Did you mean sbl"),
+        ("estimators.sbl.iterations=0", "estimators.sbl.iterations=0"),
+        ("frames=0", "frames=0"),
+        ("frames=many", "frames='many'"),
+        ("frames=1,2", "frames=1,2.*--multirun"),
+        ("grid.delay_bins=-4", "grid.delay_bins=-4"),
+        ("grid.delay_bins=10000000", "too large for memory"),
+        ("batch_size=1000000000", "batch_size=1000000000 is too large"),
+        ("channel=tdl_a channel.delay_spread=0.3", "microseconds"),
+        ("channel.max_doppler=9000", "max_doppler=9000.*half the spacing"),
+        ("channel.max_doppler=90 channel.speed_kmh=3", "one of max_doppler"),
+        ("pilots=embedded pilots.guard_delay=40", "guard_delay=40.*no room for data"),
+        ("channel=path_list", "channel.file is not set"),
+        ("channel=path_list channel.file=gone.csv", "channel.file=gone.csv does not exist"),
+        ("checkpoints=[gone.ckpt]", "gone.ckpt does not exist"),
+        ("checkpoints=[a=b]", "quotes"),
+        ("dataset=gone.h5", "dataset=gone.h5 does not exist"),
+        ("pilot_snr_db=[0] pilot_to_data_db=[0]", "exactly one of"),
+        ("data_snr_db=[]", "data_snr_db"),
+        ("qam=8", "qam=8"),
+        ("device=gpu", "device=gpu"),
+        ("wandb.mode=of", "wandb.mode=of"),
+        ("pieces=2 piece=2", "piece=2"),
+        ("pilots=block estimators=[hybrid]", "No estimator can run.*Use pilots=exclusive"),
+        ("estimators.mine._target_=nowhere.Mine", "cannot be imported"),
+    ],
+)
+def test_a_wrong_setting_ends_in_one_line_before_any_work(settings, words, command):
+    message = command("evaluate", settings, "out=o", status=2).err
+    assert re.fullmatch(f"error: .*{words}.*\n", message), message
+    assert not list(Path().iterdir())
+
+
+def test_a_label_stays_text_in_the_page_and_the_csv(command):
+    label = "=<b>$x_$[red]"
+    Path("mine/exp").mkdir(parents=True)
+    config = {"name": "<i>mine", "estimators": {label: {"_target_": "wiener"}}}
+    Path("mine/exp/odd.yaml").write_text("# @package _global_\n" + yaml.safe_dump(config))
+    printed = command(
+        "evaluate", "+exp=odd frames=2 grid.delay_bins=16 detectors=[] out=o --config-dir mine"
+    )
+    page = Path("o/report.html").read_text()
+    assert "=&lt;b&gt;$x_$[red]" in page
+    assert "<i>" not in page
+    assert label in printed.out
+    assert f"'{label}" in set(figures_of("o").estimator)
+
+
+def test_the_report_sets_the_resolution_beside_the_spread(command):
+    command("evaluate", SMALL, "channel.speed_kmh=4 frames=4 estimators=[newton,crlb] out=o")
+    page = Path("o/report.html").read_text()
+    assert re.search(r"resolution 1875 Hz, spread 29.6\d Hz.*cannot be told apart in Doppler", page)
+    assert "overhead 50.0%" in page
+    assert "unresolved" in page
+
+
+@pytest.mark.parametrize("broken", ["init", "Table"])
+def test_the_run_is_whole_when_wandb_fails(broken, command, monkeypatch):
+    def fail(*arguments, **named):
+        raise ConnectionError("unreachable")
+
+    monkeypatch.setattr(f"wandb.{broken}", fail)
+    printed = command("evaluate", SMALL, "frames=2 estimators=[hybrid] wandb.mode=offline out=o")
+    assert "W&B failed (unreachable)" in printed.err
+    assert Path("o/report.html").exists()
+
+
+@pytest.mark.parametrize(("key", "mode"), [("", "offline"), ("secret", "online")])
+def test_wandb_goes_online_only_with_a_login(key, mode, command, monkeypatch):
+    modes = []
+    monkeypatch.setattr("wandb.init", lambda **named: modes.append(named["mode"]))
+    monkeypatch.setenv("WANDB_API_KEY", key)
+    monkeypatch.setenv("NETRC", "none")
+    command("evaluate", SMALL, "frames=2 estimators=[hybrid] wandb.mode=online out=o")
+    assert modes == [mode]
+
+
+def test_saved_frames_give_the_figures_of_the_stream(command):
+    common = f"{SMALL} {BRIEF} channel=mixture estimators=[hybrid,genie] batch_size=3"
+    command("generate", common, "with_training=true file=f.h5")
+    command("train", common, "out=stream")
+    command("train", common, "dataset=f.h5 out=saved")
+    assert_same_figures("stream", "saved")
+    assert (
+        "holds 8 test frames" in command("evaluate", common, "dataset=f.h5 frames=9", status=2).err
+    )
+    assert "another link" in command("evaluate", common, "dataset=f.h5 qam=16", status=2).err
+    assert "exists already" in command("generate", common, "file=f.h5", status=2).err

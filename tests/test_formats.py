@@ -1,0 +1,64 @@
+"""Files of every released format version still open. The samples are never made again."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+from tests.helpers import ROOT, figures_of
+
+SAMPLES = sorted((ROOT / "tests/samples").glob("v*"))
+LINK = "+exp=zak_hybrid grid.delay_bins=8 grid.doppler_bins=4 pilot_snr_db=[10] data_snr_db=[5]"
+BOARD = f"{LINK} frames=4 estimators=[hybrid] unseen=false"
+MODELS = "checkpoints=[unrolled_sbl.ckpt,unrolled_mmle.ckpt,learned_hybrid.ckpt]"
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda folder: folder.name)
+def sample(request, command):
+    shutil.copytree(request.param, ".", dirs_exist_ok=True)
+
+
+def assert_as_recorded(folder):
+    columns = ["estimator", "nmse_db", "nmse_db_low", "ber", "parameters"]
+    pd.testing.assert_frame_equal(
+        figures_of(folder)[columns], figures_of("run")[columns], atol=2e-3
+    )
+
+
+@pytest.mark.usefixtures("sample")
+@pytest.mark.parametrize("frames", ["", "dataset=frames.h5"])
+def test_old_checkpoints_give_their_figures_on_the_stream_and_on_old_frames(frames, command):
+    command("evaluate", BOARD, MODELS, frames, "out=o")
+    assert_as_recorded("o")
+
+
+@pytest.mark.usefixtures("sample")
+def test_an_old_run_merges_and_grows(command):
+    command("report", "run --out o")
+    assert_as_recorded("o")
+    command("evaluate", BOARD, MODELS, "frames=6 out=run")
+    assert set(figures_of("run").frames) == {6}
+
+
+@pytest.mark.usefixtures("sample")
+def test_a_newer_format_is_refused(command):
+    record = json.loads(Path("run/run.json").read_text())
+    Path("run/run.json").write_text(json.dumps(record | {"format_version": 99}))
+    assert "version 99" in command("report", "run --out o", status=2).err
+    torch.save(torch.load("unrolled_sbl.ckpt") | {"format_version": 99}, "new.ckpt")
+    assert "version 99" in command("evaluate", BOARD, "checkpoints=[new.ckpt]", status=2).err
+
+
+class Payload:
+    def __reduce__(self):
+        return Path.touch, (Path("ran"),)
+
+
+def test_a_checkpoint_that_holds_code_is_refused_without_running_it(command):
+    Path("bad.ckpt").write_bytes(pickle.dumps(Payload(), protocol=2))
+    assert "bad.ckpt" in command("evaluate", BOARD, "checkpoints=[bad.ckpt]", status=2).err
+    assert not Path("ran").exists()

@@ -1,0 +1,211 @@
+"""Interrupting, extending, splitting and merging runs."""
+
+import os
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+from otfs_torch.benchmark.folder import exclusive
+from otfs_torch.benchmark.scoring import Scorer
+from otfs_torch.benchmark.store import Store
+from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
+
+BOARD = f"{SMALL} estimators=[hybrid,wiener] frames=12 batch_size=4"
+# Models that end their own process, or fail, as the environment tells them to.
+VICTIMS = """
+import os
+import torch
+import otfs_torch as ot
+
+calls = 0
+
+class Victim(ot.estimators.UnrolledSBL):
+    def forward(self, seen):
+        global calls
+        calls += 1
+        if calls == int(os.environ.get("DIE_AT", 0)):
+            os.kill(os.getpid(), int(os.environ["SIGNAL"]))
+        if self.training and "SHOW" in os.environ:
+            with open(os.environ["SHOW"], "a") as log:
+                log.write("".join(f"{float(x)}\\n" for x in seen.pilot.abs().sum((1, 2))))
+        return super().forward(seen)
+
+class Broken(ot.estimators.Wiener):
+    def forward(self, seen):
+        raise RuntimeError("never works")
+"""
+
+
+def spawn(script, *settings, status=0, **environment):
+    words = " ".join(settings).split()
+    done = subprocess.run(
+        [sys.executable, ROOT / script, "wandb.mode=disabled", *words],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+@pytest.fixture
+def scored(monkeypatch):
+    """The estimator and frame of all scoring from here on."""
+    done, score = [], Scorer.score
+
+    def spy(self, frames, first, cells):
+        done.extend((cells[0].estimator, first + index) for index in range(len(frames)))
+        return score(self, frames, first, cells)
+
+    monkeypatch.setattr(Scorer, "score", spy)
+    return done
+
+
+def test_more_frames_and_one_more_estimator_compute_only_what_is_new(command, scored):
+    command("evaluate", BOARD, "out=whole")
+    command("evaluate", BOARD, "estimators=[hybrid] frames=6 out=grown")
+    scored.clear()
+    command("evaluate", BOARD, "out=grown")
+    assert sorted(scored) == [("hybrid", i) for i in range(6, 12)] + [
+        ("wiener", i) for i in range(12)
+    ]
+    assert_same_figures("whole", "grown")
+
+
+def test_other_settings_and_a_second_process_are_refused_and_nothing_is_overwritten(command):
+    command("evaluate", BOARD, "out=o")
+    before = {file: file.read_bytes() for file in Path("o").rglob("*.*")}
+    for settings, words in [
+        ("seed=1", "seed=0, not 1"),
+        ("channel=eva", "channel.profile=veh_a, not eva"),
+        ("estimators.wiener.delay_oversampling=2", "delay_oversampling=None, not 2"),
+        ("pilot_snr_db=[3]", "leaves out"),
+        ("frames=4", "leaves out"),
+    ]:
+        assert words in command("evaluate", BOARD, settings, "out=o", status=2).err
+    with exclusive(Path("o")):
+        assert "in use by another process" in spawn("evaluate.py", BOARD, "out=o", status=2).stderr
+    assert before == {file: file.read_bytes() for file in Path("o").rglob("*.*")}
+    Path("foreign").mkdir()
+    Path("foreign/results.csv").write_text("mine")
+    assert "already holds" in command("evaluate", BOARD, "out=foreign", status=2).err
+
+
+def test_a_full_disk_ends_in_one_line_and_the_run_goes_on_later(command, monkeypatch):
+    command("evaluate", BOARD, "out=whole")
+    add = Store.add
+
+    def until_full(store, scores):
+        if next(iter(scores.values())).frames["frame"][0] == 8:
+            raise sqlite3.OperationalError("database or disk is full")
+        add(store, scores)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "add", until_full)
+        assert "disk is full" in command("evaluate", BOARD, "out=o", status=1).err
+    assert "unfinished" in command("report", "o --out merged", status=2).err
+    command("evaluate", BOARD, "out=o")
+    assert_same_figures("whole", "o")
+
+
+def test_a_run_killed_in_training_and_in_scoring_ends_as_an_unbroken_one(command):
+    Path("victims.py").write_text(VICTIMS)
+    run = f"{BOARD} model._target_=victims.Victim workers=1 unseen=false training.steps=9"
+    run += " training.validate_every=3 training.batch_size=4 training.validation_frames=4"
+    spawn("train.py", run, "out=whole")
+    kill, interrupt = str(int(signal.SIGKILL)), str(int(signal.SIGINT))
+    spawn("train.py", run, "out=o", status=-signal.SIGKILL, DIE_AT="6", SIGNAL=kill)
+    assert (
+        "goes on"
+        in spawn("train.py", run, "out=o", status=130, DIE_AT="7", SIGNAL=interrupt).stderr
+    )
+    spawn("train.py", run, "out=o", status=-signal.SIGKILL, DIE_AT="8", SIGNAL=kill)
+    assert Path("o/model.ckpt").exists()
+    assert not Path("o/results.csv").exists()
+    spawn("train.py", run, "out=o")
+    assert_same_figures("whole", "o")
+    weights = [
+        torch.load(f"{out}/model.ckpt", weights_only=True)["state_dict"] for out in ("whole", "o")
+    ]
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+    assert Path("whole/training.csv").read_text() == Path("o/training.csv").read_text()
+
+
+def test_a_failing_estimator_shows_in_its_row_and_in_the_exit_status(command):
+    Path("victims.py").write_text(VICTIMS)
+    printed = command(
+        "evaluate", BOARD, "estimators.broken._target_=victims.Broken out=o", status=3
+    )
+    assert "broken failed" in printed.err
+    rows = figures_of("o").set_index("estimator")
+    assert rows.failed_frames.to_dict() == {"broken": 12, "hybrid": 0, "wiener": 0}
+    assert "never works" in rows.note["broken"]
+
+
+def test_two_ranks_train_on_their_own_frames_as_one_process_would_on_all(command):
+    Path("victims.py").write_text(VICTIMS)
+    run = f"{BOARD} model._target_=victims.Victim unseen=false training.steps=4"
+    run += " training.validation_frames=4"
+    loopback = {
+        "MASTER_ADDR": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    spawn(
+        "train.py",
+        run,
+        "training.devices=2 training.batch_size=3 out=two",
+        SHOW="two.txt",
+        **loopback,
+    )
+    spawn("train.py", run, "training.batch_size=6 out=one", SHOW="one.txt")
+    one, two = (
+        sorted(map(float, Path(name).read_text().split())) for name in ("one.txt", "two.txt")
+    )
+    assert len(set(two)) == 24
+    assert two == pytest.approx(one, rel=1e-5)
+    assert figures_of("two").nmse_db.tolist() == pytest.approx(
+        figures_of("one").nmse_db.tolist(), abs=0.02
+    )
+
+
+@pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+def test_a_launchers_pieces_merge_into_the_result_of_one_run(launcher, command):
+    command("evaluate", BOARD, "out=whole")
+    spawn(
+        "evaluate.py", BOARD, f"hydra/launcher={launcher} pieces=2 piece=0,1 out=split --multirun"
+    )
+    command("report", "split --out merged")
+    assert_same_figures("whole", "merged")
+
+
+def test_a_missing_or_doubled_piece_is_noticed(command):
+    command("evaluate", BOARD, "pieces=3 piece=0,1,2 out=split --multirun")
+    assert "frames 8 to 11" in command("report", "split/0 split/1 --out m", status=2).err
+    assert "frames 4 to 7" in command("report", "split/0 split/2 --out m", status=2).err
+    shutil.copytree("split/1", "copy")
+    assert "doubled" in command("report", "split copy --out m", status=2).err
+    shutil.rmtree("split/2")
+    assert "job 2 of the 3" in command("report", "split --out m", status=2).err
+
+
+def test_runs_split_by_setting_merge_with_a_column_for_each_that_differs(command):
+    command("evaluate", BOARD, "pilot_snr_db=[0,10] out=whole")
+    command("evaluate", BOARD, "pilot_snr_db=0,10 estimators=hybrid,wiener out=split --multirun")
+    command("report", "split --out merged")
+    assert_same_figures("whole", "merged")
+    command("evaluate", BOARD, "grid.delay_bins=16,32 out=sizes --multirun")
+    command("report", "sizes --out by_size")
+    merged = pd.read_csv("by_size/results.csv")
+    assert list(merged.columns.difference(pd.read_csv("whole/results.csv").columns)) == [
+        "grid.delay_bins"
+    ]
+    assert merged["grid.delay_bins"].tolist() == [16, 16, 32, 32]
+    assert "already holds" in command("report", "sizes --out whole", status=2).err
