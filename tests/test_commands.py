@@ -187,7 +187,7 @@ def test_changing_a_group_leaves_nothing_of_the_old_choice():
         ("grid.delay_bins=-4", "grid.delay_bins=-4"),
         ("grid.delay_bins=10000000", "too large for memory"),
         ("batch_size=1000000000", "batch_size=1000000000 is too large"),
-        ("channel=tdl_a channel.delay_spread=0.3", "microseconds"),
+        ("channel=tdl_a channel.delay_spread=0.3", "channel.delay_spread=0.3.*microseconds"),
         ("channel.max_doppler=9000", "max_doppler=9000.*half the spacing"),
         ("channel.max_doppler=90 channel.speed_kmh=3", "one of max_doppler"),
         ("pilots=embedded pilots.guard_delay=40", "guard_delay=40.*no room for data"),

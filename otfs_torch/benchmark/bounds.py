@@ -22,7 +22,9 @@ from otfs_torch.link.simulator import Frames
 from otfs_torch.waveforms.noise import Noise
 
 _STEP = 1e-5  # bins, for central differences: they are then good to 1e-9
-_WORST_CONDITION = 1e11  # of the scaled Fisher information, beyond which paths count as merged
+# Of the scaled Fisher information. Beyond it, some delay or Doppler is 3000 times less certain than
+# a lone path's: about a whole bin even at 30 dB, far outside where the bound's linearisation holds.
+_WORST_CONDITION = 1e7
 
 
 def _sent(link: Link, frames: Frames, pilot_energy: Tensor) -> Tensor:
@@ -67,8 +69,8 @@ class CRLB(Oracle):
     """The Cramér-Rao bound on the NMSE of unbiased estimates of all gains, delays and Dopplers.
 
     It is tr(F⁻¹ G) / ‖H‖², where F is the Fisher information of the received pilot and G the Gram
-    matrix of the channel's derivatives on the probe, all in float64. A frame whose F is singular
-    in that precision has paths that cannot be resolved, and has no bound.
+    matrix of the channel's derivatives on the probe, all in float64. A frame whose F is nearly
+    singular has paths that cannot be resolved, and has no bound.
     """
 
     kind = "bound"

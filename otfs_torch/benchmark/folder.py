@@ -5,8 +5,9 @@ import os
 import platform
 import subprocess
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -31,22 +32,26 @@ _OUTPUTS = (
 )
 
 
+def _commit() -> str | None:
+    """The checkout's commit, or the one that pip installed from a git URL."""
+    checkout = Path(otfs_torch.__file__).parent.parent
+    with suppress(OSError, KeyError, ValueError, metadata.PackageNotFoundError):
+        if (checkout / ".git").exists():
+            command = ["git", "-C", str(checkout), "describe", "--always", "--dirty", "--abbrev=40"]
+            return subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
+        origin = metadata.distribution("otfs-torch").read_text("direct_url.json")
+        return json.loads(origin or "{}")["vcs_info"]["commit_id"]
+    return None
+
+
 def provenance() -> dict[str, Any]:
     """The package's version and commit, and the machine."""
-    checkout = Path(otfs_torch.__file__).parent.parent
-    commit = None
-    if (checkout / ".git").exists():
-        command = ["git", "-C", str(checkout), "describe", "--always", "--dirty", "--abbrev=40"]
-        try:
-            commit = subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
-        except OSError:
-            commit = None
     cpu_info = Path("/proc/cpuinfo")
     lines = cpu_info.read_text().splitlines() if cpu_info.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     return {
         "version": otfs_torch.__version__,
-        "commit": commit,
+        "commit": _commit(),
         "torch": str(torch.__version__),
         "python": platform.python_version(),
         "processor": next(names, platform.processor() or platform.machine()),

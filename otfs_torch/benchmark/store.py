@@ -49,11 +49,11 @@ class Scores:
 
 
 class Store:
-    """Scores and pictures in `file`, or in memory. Threads may share it."""
+    """Scores and pictures in `file`, or in a temporary one. Threads may share it."""
 
     def __init__(self, file: Path | None = None) -> None:
         self._lock = threading.Lock()
-        self._database = sqlite3.connect(file or ":memory:", check_same_thread=False)
+        self._database = sqlite3.connect(file or "", check_same_thread=False)
         self._database.executescript(_SCHEMA)
 
     def close(self) -> None:

@@ -115,17 +115,29 @@ class Experiment:
         if settings["link.max_doppler"] is not None:
             spread["min_doppler"] = -checks.number("link.max_doppler", settings["link.max_doppler"])
         spread |= {name: value for name, value in settings["link"].items() if value is not None}
-        link = Link(
-            self._build("waveform", settings["waveform"], grid),
-            self._build("pilots", settings["pilots"]),
-            constellation=QAM(checks.choice("qam", settings["qam"], (4, 16, 64))),
-            **antennas,
-            **spread,
-        )
+        waveform = self._build("waveform", settings["waveform"], grid)
+        pilots = self._build("pilots", settings["pilots"])
+        qam = QAM(checks.choice("qam", settings["qam"], (4, 16, 64)))
+        try:
+            link = Link(waveform, pilots, constellation=qam, **antennas, **spread)
+        except (ValueError, TypeError) as error:
+            raise ValueError(self._origin(str(error).partition("=")[0]) + str(error)) from None
         if settings["batch_size"]:
             needed = settings["batch_size"] * frame_bytes(grid.size, pairs)
             check_memory(needed, f"batch_size={settings['batch_size']}")
         return link
+
+    def _origin(self, option: str) -> str:
+        """What to put before a complaint about the link's `option`, so that it names a setting."""
+        settings = self.settings
+        if option.startswith("guard"):
+            return "pilots."
+        if option not in settings["link"]:
+            return ""
+        if settings["link"][option] is not None:
+            return "link."
+        typed = [f"{key}={settings[key]}" for key in settings.typed if key.startswith("channel.")]
+        return f"With {' and '.join(sorted(typed)) or 'channel=' + self.channel.name}, "
 
     def simulator(self, channel: ChannelModel) -> Simulator:
         """Frames of `channel` on this link."""
@@ -186,7 +198,7 @@ class Experiment:
                 inner = shipped(group, named[option], f"{setting}.{option}")
                 named[option], recorded[option] = self.method(f"{setting}.{option}", inner, link)
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(self.seed)
+            torch.default_generator.manual_seed(self.seed)
             built: Method = construct(setting, kind, link, **named)
         return built, recorded
 

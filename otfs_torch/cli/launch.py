@@ -113,11 +113,20 @@ def launch(command: str, folders: Sequence[Path]) -> None:
     OmegaConf.register_new_resolver("delay_bins", _delay_bins, replace=True)
     import_path = list(sys.path)
 
+    errors: list[Exception] = []
+
     def job(config: DictConfig) -> None:
-        _job(command, config, import_path)
+        try:
+            _job(command, config, import_path)
+        except Exception as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            errors.append(error)  # Hydra would print a line of its own, to say which job failed
 
     job.__name__ = command
     try:
         hydra.main(str(CONF), "config", version_base="1.3")(job)()
+        if errors:
+            raise errors[0]
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise UsageError(_explain(error, folders)) from None

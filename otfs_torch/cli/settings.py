@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from otfs_torch.cli.catalog import CONF
+from otfs_torch.cli.catalog import CONF, options
 from otfs_torch.core.checks import suggest
 
 COMPONENTS = ("waveform", "channel", "pilots", "model", "estimators", "detectors")
@@ -70,16 +70,16 @@ class Settings:
 
     def _chosen(self, group: str) -> dict[str, Any]:
         """The group's entries, without an experiment's options for methods that are not in use."""
-        entries = self.values.get(group) or {}
+        entries = {str(label): entry for label, entry in (self.values.get(group) or {}).items()}
         chosen = {
-            str(label): entry
+            label: entry
             for label, entry in entries.items()
             if isinstance(entry, dict) and "_target_" in entry
         }
-        for label in entries:
-            if str(label) not in chosen and self.was_typed(f"{group}.{label}"):
+        for label in entries.keys() - chosen.keys():
+            if self.was_typed(f"{group}.{label}") or label not in options(group):
                 raise ValueError(
                     f"{group}.{label} is set, but {label} is not on this board. Add it to "
-                    f"{group}=[…], or give it a _target_. {suggest(label, chosen)}"
+                    f"{group}=[…], or set {group}.LABEL._target_. {suggest(label, chosen)}"
                 )
         return chosen

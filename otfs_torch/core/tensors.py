@@ -29,14 +29,21 @@ def phasor(turns: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
-def ramp(rate: Tensor, starts: Tensor, run: int, dtype: torch.dtype) -> Tensor:
-    """exp(j2π · rate · t) for t = start + 0 … run − 1 at each of `starts`: [..., starts · run].
+def ramp_factors(
+    rate: Tensor, starts: Tensor, run: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """exp(j2π · rate · t) at `starts` and at 0 … run − 1, whose outer product is a whole ramp.
 
-    An outer product needs few exponentials, so they are taken in double precision.
+    That needs few exponentials, so their phases are reduced in double precision.
     """
-    rate = rate.double()[..., None]
-    within = torch.arange(run, device=rate.device)
-    coarse, fine = phasor(rate * starts).to(dtype), phasor(rate * within).to(dtype)
+    times = torch.cat([starts, torch.arange(run, device=starts.device)])
+    factors = phasor((rate.double()[..., None] * times).frac().to(dtype.to_real()))
+    return factors[..., : len(starts)], factors[..., len(starts) :]
+
+
+def ramp(rate: Tensor, starts: Tensor, run: int, dtype: torch.dtype) -> Tensor:
+    """exp(j2π · rate · t) for t = start + 0 … run − 1 at each of `starts`: [..., starts · run]."""
+    coarse, fine = ramp_factors(rate, starts, run, dtype)
     return (coarse[..., :, None] * fine[..., None, :]).flatten(-2)
 
 

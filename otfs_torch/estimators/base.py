@@ -84,8 +84,8 @@ class Fit:
         places = (*batch_shape, count) if len(self.delay) > 1 else (count,)
         return Paths(
             gain.reshape(*batch_shape, *gain.shape[1:]),
-            (self.delay * link.grid.delay_resolution).reshape(places),
-            (self.doppler * link.grid.doppler_resolution).reshape(places),
+            (self.delay * link.grid.delay_resolution).reshape(places).to(gain.real.dtype),
+            (self.doppler * link.grid.doppler_resolution).reshape(places).to(gain.real.dtype),
             has_antennas=link.has_antennas,
             _run=self.run,
         )

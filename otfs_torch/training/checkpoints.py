@@ -1,6 +1,7 @@
 """Trained models on disk: a name, plain options and weights, and never code."""
 
 import hashlib
+import io
 import warnings
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -16,6 +17,14 @@ from otfs_torch.link.link import Link
 FORMAT_VERSION = 1
 _MODELS = {kind.__name__: kind for kind in (UnrolledSBL, UnrolledMMLE, LearnedHybrid)}
 _SPREAD = ("max_delay", "max_doppler", "min_doppler")
+
+
+def save_tensors(values: dict[str, Any], file: Path) -> None:
+    """`torch.save`, atomic, and by way of memory so that a full disk is a plain `OSError`."""
+    buffer = io.BytesIO()
+    torch.save(values, buffer)
+    with atomic(file) as partial:
+        partial.write_bytes(buffer.getvalue())
 
 
 @dataclass(frozen=True)
@@ -49,8 +58,7 @@ class Checkpoint:
         return cls(name, kind.__name__, is_builtin, options, link.describe(), training, weights)
 
     def save(self, file: Path) -> None:
-        with atomic(file) as partial, partial.open("wb") as stream:
-            torch.save(asdict(self), stream)
+        save_tensors(asdict(self), file)
 
     @classmethod
     def read(cls, file: Path) -> "Checkpoint":

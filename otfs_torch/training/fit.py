@@ -14,8 +14,9 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
-from otfs_torch.core.records import atomic, check_version
+from otfs_torch.core.records import check_version
 from otfs_torch.link.simulator import FrameSource
+from otfs_torch.training.checkpoints import save_tensors
 from otfs_torch.training.datamodule import FrameDataModule
 from otfs_torch.training.module import EstimatorModule
 from otfs_torch.training.settings import Training
@@ -28,8 +29,7 @@ class _AtomicIO(TorchCheckpointIO):
     """Lightning's own writer goes through the system's temporary folder, which is not atomic."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        with atomic(Path(path)) as partial, partial.open("wb") as stream:
-            torch.save({**checkpoint, "format_version": FORMAT_VERSION}, stream)
+        save_tensors({**checkpoint, "format_version": FORMAT_VERSION}, Path(path))
 
 
 class _Progress(Callback):
@@ -118,12 +118,15 @@ def fit(
         # Lightning cannot know that the stream resumes by its step, and needs no workers.
         warnings.filterwarnings("ignore", module="lightning")
         trainer = _trainer(training, device, progress, is_launched)
-        trainer.fit(
-            EstimatorModule(model.train(), source.link, training, seed),
-            datamodule=FrameDataModule(source, training),
-            ckpt_path=state if state.exists() else None,
-            weights_only=True,
-        )
+        try:
+            trainer.fit(
+                EstimatorModule(model.train(), source.link, training, seed),
+                datamodule=FrameDataModule(source, training),
+                ckpt_path=state if state.exists() else None,
+                weights_only=True,
+            )
+        except SystemExit:  # how Lightning answers Ctrl-C and SIGTERM, the latter with status 0
+            raise KeyboardInterrupt from None
     if not trainer.is_global_zero:
         return [], 0.0
     final = torch.load(state, map_location="cpu", weights_only=True)

@@ -13,7 +13,7 @@ from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.grid import Grid
 from otfs_torch.core.operators import Operator
 from otfs_torch.core.paths import BinPaths, Paths, gain_matrix
-from otfs_torch.core.tensors import complex_dtype, ramp
+from otfs_torch.core.tensors import complex_dtype, ramp, ramp_factors
 from otfs_torch.core.transforms import idzt
 from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.taps import TapModel, TapWindow, TwistedTaps
@@ -109,11 +109,28 @@ class Waveform(nn.Module):
         response = respond(self.channel(paths), impulse)[..., 0, :, :]
         return self._tap_model().read(response, centre, window)
 
+    def _block_starts(self, first: int, periods: int, device: torch.device) -> Tensor:
+        return torch.arange(
+            first, first + periods * self.grid.size, self.grid.delay_bins, device=device
+        )
+
     def _ramp(self, cycles: Tensor, dtype: torch.dtype, first: int = 0, periods: int = 1) -> Tensor:
         """exp(j2π · cycles · t / Q) for `periods` · Q samples from t = `first`."""
-        M, Q = self.grid.delay_bins, self.grid.size
-        starts = torch.arange(first, first + periods * Q, M, device=cycles.device)
-        return ramp(cycles / Q, starts, M, dtype)
+        starts = self._block_starts(first, periods, cycles.device)
+        return ramp(cycles / self.grid.size, starts, self.grid.delay_bins, dtype)
+
+    def _mixed_ramps(
+        self, paths: BinPaths, cycles: Tensor, weight: Tensor, first: int = 0
+    ) -> Tensor:
+        """`paths.mix(self._ramp(cycles, …, first), weight)`, without making each path's ramp."""
+        starts, M = self._block_starts(first, 1, cycles.device), self.grid.delay_bins
+        coarse, fine = ramp_factors(cycles / self.grid.size, starts, M, paths.gain.dtype)
+        gain = paths.gain * weight.to(fine.dtype)[..., None, None, :, :]
+        coarse, fine = (
+            gain[..., None] * coarse[..., None, None, :, :, :],
+            fine[..., None, None, :, :, :],
+        )
+        return (coarse.mT * fine if gain.shape[-1] == 1 else coarse.mT @ fine).flatten(-2)
 
     def _sent_energy(self, frames: Tensor) -> Tensor:
         """The energy on the air of frames [antennas, M, N]: ⟨x, Cx⟩, as the filter is matched."""

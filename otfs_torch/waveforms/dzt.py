@@ -34,9 +34,9 @@ class DZT(Waveform):
     def _operator(self, paths: BinPaths) -> Operator:
         dtype, d = paths.gain.dtype, paths.delay
         # The Doppler ramp comes first, so this is the transpose of a bank of reversed filters.
-        alias = phasor(-d[..., None]).to(dtype)
-        passband = self._passband(d.device).to(dtype)
-        spectra = paths.mix(self._ramp(d, dtype) * torch.addcmul(alias, passband, 1 - alias))
+        alias = phasor(-d)
+        own, aliased = (self._mixed_ramps(paths, d, weight) for weight in (1 - alias, alias))
+        spectra = aliased.addcmul_(own, self._passband(d.device).to(dtype))
         return Transposed(FilterBank(spectra.transpose(-4, -3), self._ramp(paths.doppler, dtype)))
 
     def _air_interface(self) -> tuple[Operator, bool]:

@@ -61,16 +61,17 @@ class Sampled(SquintingWaveform):
     def _operator(self, paths: BinPaths) -> Operator:
         M, Q = self.grid.delay_bins, self.grid.size
         dtype, d, v = paths.gain.dtype, paths.delay, paths.doppler
-        delays = self._ramp(-d, dtype)
-        delays[..., (Q + 1) // 2 :] *= phasor(d[..., None]).to(dtype)  # the negative frequencies
-        spectra, ramps = paths.mix(delays, phasor(-v[..., None] * d / Q)), self._ramp(v, dtype)
+        # Shifting the signal up by half the band puts the frequencies of `fftfreq` in rising order.
+        half = Q // 2
+        shift = Scale(self._ramp(v.new_full((), half), dtype))
+        spectra = self._mixed_ramps(paths, -d, phasor(-v[..., None] * d / Q), first=-half)
+        ramps = self._ramp(v - half, dtype)
         if self.squint_carrier is None:
-            return self._with_pulse(FilterBank(spectra, ramps), ramps)
+            return self._with_pulse(Chain([shift, FilterBank(spectra, ramps)]), ramps)
+        groups = zip(v.unbind(-1), spectra.split(1, -2), ramps.split(1, -2), strict=True)
         terms = [
-            Chain([in_frequency(M, Scale(self._squint(doppler, dtype))), FilterBank(*group)])
-            for doppler, *group in zip(
-                v.unbind(-1), spectra.split(1, -2), ramps.split(1, -2), strict=True
-            )
+            Chain([in_frequency(M, Scale(self._squint(doppler, dtype))), shift, FilterBank(*group)])
+            for doppler, *group in groups
         ]
         return self._with_pulse(Sum(terms), ramps)
 
