@@ -10,6 +10,7 @@ from benchmarks.pages import markdown_table, render
 from otfs_torch.cli.catalog import options
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
+from otfs_torch.cli.methods import method
 from otfs_torch.core.checks import NotApplicableError
 
 # Each experiment's frames, and the one pair of SNRs at which it is ranked.
@@ -37,7 +38,7 @@ def _jobs(root: Path, experiment: str) -> list[Job]:
         overrides = (*common, "estimators=[]", f"model={model}")
         built = Experiment(compose(overrides))
         try:
-            built.method("model", {"_target_": built.settings["model._target_"]}, built.link)
+            method(built, "model", {"_target_": built.settings["model._target_"]})
         except NotApplicableError:
             continue
         jobs.append(Job(root, overrides, frames, trains=True))

@@ -20,6 +20,7 @@ from benchmarks.timing import Work, race, require
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.main import keep_freed_memory
+from otfs_torch.cli.methods import methods
 from otfs_torch.core.transforms import dzt, idzt
 
 _BATCH = 64
@@ -156,7 +157,7 @@ def against_the_dense_solve(experiment: Experiment) -> Iterator[Ratio]:
     ours, theirs = race(Work(detect, _BATCH), dense)
     yield Ratio("`lmmse` in `zak_hybrid` at 15 dB", against, ours, theirs, (100, 300), check)
     for label in ("hybrid", "mmle", "sbl", "newton"):
-        estimator = experiment.methods("estimators").built[label]
+        estimator = methods(experiment, "estimators").built[label]
         nmse = f"NMSE {10 * frames.nmse(estimator(seen)).mean().log10():.1f} dB"
         ours, theirs = race(Work(partial(estimator, seen), _BATCH), dense)
         work = f"`{label}` in `zak_hybrid` at 20 dB"

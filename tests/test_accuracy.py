@@ -8,6 +8,7 @@ import torch
 import otfs_torch as ot
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
+from otfs_torch.cli.methods import methods
 from tests.helpers import decibels, relative_error, simulator, vector
 
 
@@ -16,10 +17,10 @@ def board(overrides, frames):
     experiment = Experiment(compose([*overrides.split(), *nmse_only]))
     settings = experiment.settings
     pilot = {name: settings[name] for name in ("pilot_snr_db", "pilot_peak_snr_db")}
-    methods = (experiment.methods(group).built for group in ("estimators", "detectors"))
+    chosen = (methods(experiment, group).built for group in ("estimators", "detectors"))
     results = ot.benchmark.sweep(
         experiment.source,
-        *methods,
+        *chosen,
         **pilot,
         data_snr_db=settings["data_snr_db"],
         frames=frames,

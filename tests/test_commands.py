@@ -14,6 +14,7 @@ from otfs_torch.cli.catalog import GROUPS, options, summary
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.leaderboard import Leaderboard
+from otfs_torch.cli.methods import methods
 from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
 
 BRIEF = "training.steps=3 training.batch_size=4 training.validation_frames=4 frames=8"
@@ -92,7 +93,7 @@ def test_every_figures_config_builds(name):
     for job, _ in PaperFigure(name, Path("unused")).runs():
         experiment = Experiment(compose(job.overrides))
         assert experiment.points
-        assert not experiment.methods("estimators").skipped
+        assert not methods(experiment, "estimators").skipped
 
 
 def test_a_users_classes_join_by_one_override(command):
@@ -152,20 +153,17 @@ def test_changing_a_group_leaves_nothing_of_the_old_choice():
     assert built("+exp=mimo_rg", "pilots=embedded").link.overhead < 1
     assert built("+exp=zak_embedded", "pilot_snr_db=[7]").points[0].pilot_snr_db == 7
     assert built("channel.speed_kmh=110").link.max_doppler == pytest.approx(407.7, abs=0.1)
-    methods = (
-        built(
-            "estimators=[sbl,data_aided]",
-            "estimators.sbl.iterations=50",
-            "estimators.short={_target_:sbl,iterations:2}",
-            "estimators.data_aided.estimator=newton",
-            "estimators.naive={_target_:omp,assume:sampled}",
-        )
-        .methods("estimators")
-        .built
+    experiment = built(
+        "estimators=[sbl,data_aided]",
+        "estimators.sbl.iterations=50",
+        "estimators.short={_target_:sbl,iterations:2}",
+        "estimators.data_aided.estimator=newton",
+        "estimators.naive={_target_:omp,assume:sampled}",
     )
-    assert (methods["sbl"].iterations, methods["short"].iterations) == (50, 2)
-    assert type(methods["data_aided"].estimator).__name__ == "Newton"
-    assert type(methods["naive"].link.waveform).__name__ == "Sampled"
+    found = methods(experiment, "estimators").built
+    assert (found["sbl"].iterations, found["short"].iterations) == (50, 2)
+    assert type(found["data_aided"].estimator).__name__ == "Newton"
+    assert type(found["naive"].link.waveform).__name__ == "Sampled"
 
 
 @pytest.mark.parametrize(

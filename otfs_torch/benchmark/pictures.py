@@ -7,21 +7,8 @@ from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.tensors import power
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Frames
-from otfs_torch.waveforms.taps import TapWindow
 
 _MARGIN = 4  # bins around the spread
-
-
-def picture_window(link: Link) -> TapWindow:
-    """The bins that a picture shows."""
-    spread = link._spread.window
-
-    def widened(bins: range, period: int) -> range:
-        margin = min(_MARGIN, (period - len(bins)) // 2)
-        return range(bins.start - margin, bins.stop + margin)
-
-    M, N = link.grid.shape
-    return TapWindow(widened(spread.delays, M), widened(spread.dopplers, N))
 
 
 def channel_map(link: Link, channel: Channel, like: Tensor) -> np.ndarray:
@@ -29,7 +16,9 @@ def channel_map(link: Link, channel: Channel, like: Tensor) -> np.ndarray:
     centre = (link.grid.delay_bins // 2, link.grid.doppler_bins // 2)
     impulse = like.new_zeros(1, link.tx_antennas, *link.grid.shape)
     impulse[0, 0, *centre] = 1
-    taps = link.waveform._taps.read(respond(channel, impulse)[0, 0], centre, picture_window(link))
+    taps = link.waveform._taps.read(
+        respond(channel, impulse)[0, 0], centre, link._spread.widened(_MARGIN)
+    )
     return power(taps).cpu().numpy()
 
 
@@ -39,6 +28,6 @@ def true_pictures(frame: Frames) -> dict[str, np.ndarray]:
     places = frame.delay / link.grid.delay_resolution, frame.doppler / link.grid.doppler_resolution
     return {
         "truth": channel_map(link, frame.channel, frame.gain),
-        "first_bin": np.array(picture_window(link).first_bin),
+        "first_bin": np.array(link._spread.widened(_MARGIN).first_bin),
         "paths": np.stack([place[0, real].cpu().numpy() for place in places]),
     }

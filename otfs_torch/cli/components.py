@@ -83,6 +83,14 @@ def construct(setting: str, kind: type, *leading: Any, **named: Any) -> Any:
         raise ValueError(f"{setting}{'.' if is_about_option else ': '}{error}") from None
 
 
+def build(setting: str, entry: dict[str, Any], *leading: Any) -> Any:
+    """The entry's object. The entry gains the class's defaults, for the saved config."""
+    kind = target_class(setting, entry["_target_"])
+    named = options_of(setting, kind, entry, len(leading))
+    entry |= named
+    return construct(setting, kind, *leading, **named)
+
+
 def digest(file: str | Path) -> str:
     """A short hash of a file's contents."""
     with open(file, "rb") as stream:

@@ -15,6 +15,7 @@ from otfs_torch.benchmark.report.recording import write_recording_page
 from otfs_torch.benchmark.results import write_csv
 from otfs_torch.cli.errors import checking
 from otfs_torch.cli.experiment import Experiment
+from otfs_torch.cli.methods import checkpoints, methods
 from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
@@ -37,10 +38,10 @@ def _estimators(experiment: Experiment) -> dict[str, nn.Module]:
         if entry["_target_"].endswith(f".{Newton.__name__}"):
             entry.setdefault("overshoot", 0.5)
     settings.values["estimators"] = entries
-    methods = experiment.methods("estimators")
-    found = {label: m for label, m in methods.built.items() if isinstance(m, nn.Module)}
-    reasons = methods.skipped | dict.fromkeys(methods.built.keys() - found, "It needs the truth.")
-    for checkpoint, _, model in experiment.checkpoints():
+    chosen = methods(experiment, "estimators")
+    found = {label: m for label, m in chosen.built.items() if isinstance(m, nn.Module)}
+    reasons = chosen.skipped | dict.fromkeys(chosen.built.keys() - found, "It needs the truth.")
+    for checkpoint, _, model in checkpoints(experiment):
         found[checkpoint.name + f"_{len(found)}" * (checkpoint.name in found)] = model
     told = [f"Skipping {label}: {reason}" for label, reason in reasons.items()]
     if not found:
@@ -87,7 +88,7 @@ def estimate(settings: Settings) -> None:
             experiment = Experiment(settings)
             link, out = experiment.link, experiment.out
             estimators = _estimators(experiment)
-            detector = next(iter(experiment.methods("detectors").built.values()), None)
+            detector = next(iter(methods(experiment, "detectors").built.values()), None)
             file = Path(str(settings["recording"])).expanduser()
             reading = (settings[name] for name in ("variable", "axes", "prefix"))
             recording = stack.enter_context(open_recording(file, link, *reading))

@@ -1,28 +1,30 @@
-"""Builds the link, the frames and the methods that a command's settings describe."""
+"""Builds the link and the frames that a command's settings describe."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
-from otfs_torch.benchmark.board import PILOT_SETTINGS, Method, Point, points_of
-from otfs_torch.benchmark.oracles import Oracle
+from otfs_torch.benchmark.board import PILOT_SETTINGS, Point, points_of
 from otfs_torch.benchmark.runner import Effort, frame_bytes
-from otfs_torch.cli.components import construct, digest, identity, options_of, shipped, target_class
+from otfs_torch.cli.components import (
+    build,
+    construct,
+    digest,
+    identity,
+    options_of,
+    shipped,
+    target_class,
+)
 from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
-from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.grid import Grid
 from otfs_torch.fading import ChannelModel, Mixture, PathList
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import FrameSource, Simulator, round_to_bins
-from otfs_torch.training.checkpoints import Checkpoint
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
@@ -33,15 +35,6 @@ def check_memory(needed: float, what: str) -> None:
         raise ValueError(
             f"{what} is too large for memory: it needs about {needed / 2**30:.0f} GB. Lower it."
         )
-
-
-@dataclass
-class Methods:
-    """Built methods by label, what identifies each, and why others were skipped."""
-
-    built: dict[str, Any] = field(default_factory=dict)
-    identities: dict[str, dict[str, Any]] = field(default_factory=dict)
-    skipped: dict[str, str] = field(default_factory=dict)
 
 
 class Experiment:
@@ -59,12 +52,6 @@ class Experiment:
             *map(settings.__getitem__, ("batch_size", "workers", "memory_mb", "device"))
         )
         self._channel_identity: dict[str, Any] = {}
-
-    def _build(self, setting: str, entry: Any, *leading: Any) -> Any:
-        """The entry's object. The entry gains the class's defaults, for the saved config."""
-        kind = target_class(setting, entry["_target_"])
-        entry |= options_of(setting, kind, entry, len(leading))
-        return construct(setting, kind, *leading, **options_of(setting, kind, entry, len(leading)))
 
     def _channel(self, setting: str, entry: dict[str, Any]) -> ChannelModel:
         kind = target_class(setting, entry["_target_"])
@@ -115,8 +102,8 @@ class Experiment:
         if settings["link.max_doppler"] is not None:
             spread["min_doppler"] = -checks.number("link.max_doppler", settings["link.max_doppler"])
         spread |= {name: value for name, value in settings["link"].items() if value is not None}
-        waveform = self._build("waveform", settings["waveform"], grid)
-        pilots = self._build("pilots", settings["pilots"])
+        waveform = build("waveform", settings["waveform"], grid)
+        pilots = build("pilots", settings["pilots"])
         qam = QAM(checks.choice("qam", settings["qam"], (4, 16, 64)))
         try:
             link = Link(waveform, pilots, constellation=qam, **antennas, **spread)
@@ -166,59 +153,3 @@ class Experiment:
             return recorded
         names = ("seed", "whole_bins", "antenna_gains", "dtype")
         return self.link.describe() | self._channel_identity | {n: self.settings[n] for n in names}
-
-    def _assumed(self, setting: str, changes: Any) -> Link:
-        """The link of a receiver that assumes another waveform, or other options of this one."""
-        if not changes:
-            return self.link
-        if isinstance(changes, str) or "_target_" in changes:
-            entry = {
-                k: v for k, v in shipped("waveform", changes, setting).items() if "${" not in str(v)
-            }
-            return self.link.assuming(self._build(setting, entry, self.link.grid))
-        waveform = self.link.waveform
-        if all(waveform._options().get(name) == value for name, value in changes.items()):
-            raise NotApplicableError(f"It assumes {changes}, as the link does. Set squint_carrier.")
-        entry = self.settings["waveform"] | changes
-        return self.link.assuming(self._build(setting, entry, self.link.grid))
-
-    def method(self, setting: str, entry: dict[str, Any], link: Link) -> tuple[Any, dict[str, Any]]:
-        """An estimator or detector, and what identifies it. Its options may name further ones."""
-        entry |= shipped(setting.partition(".")[0], entry, f"{setting}._target_")
-        own = {name: value for name, value in entry.items() if name != "assume"}
-        link = self._assumed(f"{setting}.assume", entry["assume"]) if "assume" in entry else link
-        kind = target_class(setting, own["_target_"])
-        if not issubclass(kind, nn.Module | Oracle):
-            raise TypeError(f"{setting}._target_={own['_target_']} must be a torch.nn.Module.")
-        named = options_of(setting, kind, own, 1)
-        entry |= named
-        recorded = identity(kind, named) | {"assume": entry.get("assume")}
-        for option, group in (("estimator", "estimators"), ("detector", "detectors")):
-            if named.get(option) is not None:
-                inner = shipped(group, named[option], f"{setting}.{option}")
-                named[option], recorded[option] = self.method(f"{setting}.{option}", inner, link)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed)
-            built: Method = construct(setting, kind, link, **named)
-        return built, recorded
-
-    def methods(self, group: str) -> Methods:
-        """The "estimators" or "detectors" that apply to the link."""
-        found = Methods()
-        for label, entry in self.settings[group].items():
-            try:
-                method, recorded = self.method(f"{group}.{label}", entry, self.link)
-            except NotApplicableError as reason:
-                found.skipped[label] = str(reason)
-            else:
-                found.built[label], found.identities[f"{group}.{label}"] = method, recorded
-        return found
-
-    def checkpoints(self) -> Iterator[tuple[Checkpoint, Path, nn.Module]]:
-        """Each checkpoint, its file and its model. `model._target_` names a user's class."""
-        files = self.settings["checkpoints"] or []
-        for name in files if isinstance(files, list) else [files]:
-            file = Path(str(name)).expanduser()
-            checkpoint = Checkpoint.read(file)
-            named = target_class("model", self.settings["model._target_"])
-            yield checkpoint, file, checkpoint.build(file, self.link, named)

@@ -21,6 +21,7 @@ from otfs_torch.benchmark.tracking import MODES, Tracker
 from otfs_torch.cli.components import identity
 from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.experiment import Experiment
+from otfs_torch.cli.methods import checkpoints, methods
 from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
 from otfs_torch.fading import Aeronautical, RandomPaths
@@ -52,10 +53,10 @@ class Leaderboard:
         checks.choice("wandb.mode", settings["wandb.mode"], MODES)
         checks.flag("unseen", settings["unseen"])
         experiment.source.draw(1, self._frames - 1, self._split)  # a saved file may be too short
-        self.estimators = experiment.methods("estimators")
-        self._detectors = experiment.methods("detectors")
+        self.estimators = methods(experiment, "estimators")
+        self._detectors = methods(experiment, "detectors")
         self._models: dict[str, dict[str, Any]] = {}
-        for checkpoint, file, model in experiment.checkpoints():
+        for checkpoint, file, model in checkpoints(experiment):
             facts = {"note": checkpoint.other_spread(experiment.link), "file": str(file)}
             label = self.add_model(checkpoint.name, model, checkpoint.training | facts)
             recorded = identity(type(model), checkpoint.options) | {"weights": checkpoint.digest}
@@ -72,14 +73,14 @@ class Leaderboard:
 
     def _boards(self) -> tuple[list[Board], list[float]]:
         """The main board, then those that test models outside their training, and their SNRs."""
-        experiment, methods = self.experiment, self.estimators.built
+        experiment, rows = self.experiment, self.estimators.built
         points = experiment.points
-        boards = [Board(experiment.source, methods, self._detectors.built, points, self._split)]
+        boards = [Board(experiment.source, rows, self._detectors.built, points, self._split)]
         if not self._models or not experiment.settings["unseen"]:
             return boards, []
         rivals = {
             label: method
-            for label, method in methods.items()
+            for label, method in rows.items()
             if label in self._models
             or (kind_of(method) == "estimator" and not getattr(method, "uses_data", True))
         }

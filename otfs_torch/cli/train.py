@@ -14,6 +14,7 @@ from otfs_torch.cli.components import construct, shipped
 from otfs_torch.cli.errors import checking
 from otfs_torch.cli.experiment import Experiment, check_memory
 from otfs_torch.cli.leaderboard import Leaderboard
+from otfs_torch.cli.methods import method
 from otfs_torch.cli.settings import Settings
 from otfs_torch.training.checkpoints import Checkpoint
 from otfs_torch.training.settings import Training
@@ -38,7 +39,7 @@ def _model(experiment: Experiment) -> tuple[str, nn.Module, dict[str, Any]]:
     """The model's label, the untrained model, and what identifies it."""
     entry = experiment.settings["model"]
     name = entry.pop("name", None)
-    model, recorded = experiment.method("model", entry, experiment.link)
+    model, recorded = method(experiment, "model", entry)
     if not isinstance(model, nn.Module) or not list(model.parameters()):
         raise ValueError(
             f"model._target_={entry['_target_']} has nothing to train. Rank it with otfs-evaluate."

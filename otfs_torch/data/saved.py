@@ -48,7 +48,7 @@ def _batches(
 def _append(store: h5py.File, name: str, part: np.ndarray) -> None:
     """Add frames. The last axis grows too, for a batch with more paths than any before."""
     if name not in store:
-        chunk = (max(1, 2**16 // part[:1].nbytes), *part.shape[1:])
+        chunk = (min(len(part), 1 + 2**16 // part[:1].nbytes), *part.shape[1:])
         limits = (None,) * part.ndim
         store.create_dataset(name, (0, *part.shape[1:]), part.dtype, chunks=chunk, maxshape=limits)
     array = store[name]

@@ -29,7 +29,7 @@ class ModelDependent(PathEstimator):
         self._halves = Lattice(
             range(2 * delays[-1] + 1), range(2 * dopplers[0], 2 * dopplers[-1] + 1), 2, 2
         )
-        self._lattice(2, 2)
+        self._lattice(2, 2)  # refuses a spread whose half bins are too many
 
     def _fit(self, measurement: Measurement) -> Fit:
         bins = read_bins(measurement.dictionary, self._bins, measurement.values)[:, 0]

@@ -46,15 +46,10 @@ class TSE(MMLE):
 
         The line is the row of the peak's delay for `axis` 0, and its Doppler's column for 1.
         """
-        M, N = self.link.grid.shape
-        wide = Lattice(_widened(self._bins.delays, M), _widened(self._bins.dopplers, N))
+        window = self.link._spread.widened(_MARGIN)
+        wide = Lattice(window.delays, window.dopplers)
         table = dictionary.distant_table(wide)[:, :, 0]
         fine = self._around(peak.flatten()).flatten(1).gather(1, point.reshape(-1, 1))
         atoms = dictionary.pick(self._fine, fine.reshape(peak.shape))[:, :, 0]
         on_line = wide.points(peak.device)[axis] == self._bins.positions(peak)[axis][..., None]
         return product(product(atoms, table.mH) * on_line, table).conj().resolve_conj()
-
-
-def _widened(bins: range, period: int) -> range:
-    spare = min(2 * _MARGIN, period - len(bins))
-    return range(bins.start - spare // 2, bins.stop + spare - spare // 2)

@@ -149,6 +149,10 @@ def _choose_columns(table: _Table) -> tuple[str, tuple[str, str]]:
             f"{file} {found}, but one delay column with its unit was expected. Name it delay_s, "
             "delay_us or delay_ns."
         )
+    if "rx_antenna" in header:
+        raise ValueError(
+            f"{file} has gains for several antennas. Keep one pair's, without that column."
+        )
     if "doppler_hz" not in header:
         raise ValueError(f"{file} has no column doppler_hz. Give each path's Doppler in hertz.")
     forms = [form for form in _GAIN_FORMS if set(form) <= set(header)]

@@ -31,6 +31,16 @@ class Spread:
         dopplers = covering(self.min_doppler, self.max_doppler)[: self.grid.doppler_bins]
         return TapWindow(delays, dopplers)
 
+    def widened(self, margin: int) -> TapWindow:
+        """`window` with `margin` more bins on every side, as far as one period allows."""
+
+        def widen(bins: range, period: int) -> range:
+            spare = min(2 * margin, period - len(bins))
+            return range(bins.start - spare // 2, bins.stop + spare - spare // 2)
+
+        window, (M, N) = self.window, self.grid.shape
+        return TapWindow(widen(window.delays, M), widen(window.dopplers, N))
+
     @property
     def cells(self) -> float:
         """About how many paths could be told apart in it."""

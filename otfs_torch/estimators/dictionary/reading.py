@@ -51,11 +51,10 @@ def _plain_reading(link: Link) -> Reading:
 
 def _near_pilots(link: Link) -> Tensor:
     """The flat bins within a margin of any point pilot's spread."""
-    (M, N), window = link.grid.shape, link._spread.window
+    (M, N), window = link.grid.shape, link._spread.widened(_MARGIN)
     near = torch.full((M, N), M * N <= _WHOLE_FRAME_UP_TO)
+    rows, columns = window.bins(near.device)
     for row, column in link._layout.points:
-        rows = torch.arange(-_MARGIN, window.delays.stop + _MARGIN)[:, None]
-        columns = torch.arange(window.dopplers.start - _MARGIN, window.dopplers.stop + _MARGIN)
         near[(row + rows) % M, (column + columns) % N] = True
     return near.flatten().nonzero()[:, 0]
 

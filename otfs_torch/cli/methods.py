@@ -1,0 +1,87 @@
+"""Builds an experiment's estimators, detectors and trained models."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from otfs_torch.benchmark.oracles import Oracle
+from otfs_torch.cli.components import build, construct, identity, options_of, shipped, target_class
+from otfs_torch.cli.experiment import Experiment
+from otfs_torch.core.checks import NotApplicableError
+from otfs_torch.link.link import Link
+from otfs_torch.training.checkpoints import Checkpoint
+
+
+@dataclass
+class Methods:
+    """Built methods by label, what identifies each, and why others were skipped."""
+
+    built: dict[str, Any] = field(default_factory=dict)
+    identities: dict[str, dict[str, Any]] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
+def _assumed(experiment: Experiment, setting: str, changes: Any) -> Link:
+    """The link of a receiver that assumes another waveform, or other options of this one."""
+    link = experiment.link
+    if isinstance(changes, str) or "_target_" in changes:
+        # A shipped waveform takes its squint from the experiment; an assumed one has none.
+        entry = {
+            k: v for k, v in shipped("waveform", changes, setting).items() if "${" not in str(v)
+        }
+    elif all(link.waveform._options().get(name) == value for name, value in changes.items()):
+        settings = " or ".join(changes)
+        raise NotApplicableError(f"It assumes what the link already is. Set the link's {settings}.")
+    else:
+        entry = experiment.settings["waveform"] | changes
+    return link.assuming(build(setting, entry, link.grid))
+
+
+def method(
+    experiment: Experiment, setting: str, entry: dict[str, Any], link: Link | None = None
+) -> tuple[Any, dict[str, Any]]:
+    """An estimator, detector or model, and what identifies it. Its options may name others."""
+    entry |= shipped(setting.partition(".")[0], entry, f"{setting}._target_")
+    if entry.get("assume"):
+        link = _assumed(experiment, f"{setting}.assume", entry["assume"])
+    link = link or experiment.link
+    kind = target_class(setting, entry["_target_"])
+    if not issubclass(kind, nn.Module | Oracle):
+        raise TypeError(f"{setting}._target_={entry['_target_']} must be a torch.nn.Module.")
+    named = options_of(setting, kind, {k: v for k, v in entry.items() if k != "assume"}, 1)
+    entry |= named
+    recorded = identity(kind, named) | {"assume": entry.get("assume")}
+    for option, group in (("estimator", "estimators"), ("detector", "detectors")):
+        if named.get(option) is not None:
+            inner = shipped(group, named[option], f"{setting}.{option}")
+            named[option], recorded[option] = method(experiment, f"{setting}.{option}", inner, link)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(experiment.seed)
+        return construct(setting, kind, link, **named), recorded
+
+
+def methods(experiment: Experiment, group: str) -> Methods:
+    """The "estimators" or "detectors" that apply to the link."""
+    found, link = Methods(), experiment.link
+    for label, entry in experiment.settings[group].items():
+        try:
+            built, recorded = method(experiment, f"{group}.{label}", entry, link)
+        except NotApplicableError as reason:
+            found.skipped[label] = str(reason)
+        else:
+            found.built[label], found.identities[f"{group}.{label}"] = built, recorded
+    return found
+
+
+def checkpoints(experiment: Experiment) -> Iterator[tuple[Checkpoint, Path, nn.Module]]:
+    """Each checkpoint, its file and its model. `model._target_` names a user's class."""
+    files = experiment.settings["checkpoints"] or []
+    for name in files if isinstance(files, list) else [files]:
+        file = Path(str(name)).expanduser()
+        checkpoint = Checkpoint.read(file)
+        named = target_class("model", experiment.settings["model._target_"])
+        yield checkpoint, file, checkpoint.build(file, experiment.link, named)
