@@ -70,7 +70,7 @@ wandb:
   entity: null
 
 # otfs-generate
-file: null                # .h5, .npz or .mat; by default frames.h5 in out
+file: null                # .h5, .npz or .mat; by default frames.h5 in out, or out if it ends so
 with_training: false      # also save the frames that training would draw
 transmit: null            # write frames to send to this file instead
 domain: delay_doppler     # or time, for transmit

@@ -228,7 +228,7 @@ def test_a_label_stays_text_in_the_page_and_the_csv(command):
 def test_the_report_sets_the_resolution_beside_the_spread(command):
     command("evaluate", SMALL, "channel.speed_kmh=4 frames=4 estimators=[newton,crlb] out=o")
     page = Path("o/report.html").read_text()
-    assert re.search(r"resolution 1875 Hz, spread 29.6\d Hz.*cannot be told apart in Doppler", page)
+    assert re.search(r"resolution 1875 Hz, spread 29.6\d Hz.*not resolve paths in Doppler", page)
     assert "overhead 50.0%" in page
     assert "unresolved" in page
 

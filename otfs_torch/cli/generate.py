@@ -10,7 +10,7 @@ from otfs_torch.cli.errors import checking
 from otfs_torch.cli.experiment import Experiment, check_memory
 from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
-from otfs_torch.data.saved import save_frames
+from otfs_torch.data.saved import SUFFIXES, save_frames
 from otfs_torch.data.transmit import export_transmit
 from otfs_torch.training.settings import Training
 
@@ -42,7 +42,8 @@ def generate(settings: Settings) -> None:
             export_transmit(file, frames, energy, settings["domain"], settings["prefix"])
             print(f"Wrote {count} frame(s) to send to {file}, with pilot_energy={energy:.6g}.")
             return
-        named = settings["file"] or experiment.out / "frames.h5"
+        out = experiment.out
+        named = settings["file"] or (out if out.suffix in SUFFIXES else out / "frames.h5")
         file, counts = _new_file("file", Path(str(named)).expanduser()), {"test": count}
         if with_training:
             training = construct("training", Training, **settings["training"])

@@ -59,7 +59,8 @@ def _split_flag(argument: str) -> list[str]:
 def _command(name: str) -> None:
     folders = config_dirs(sys.argv[1:])
     if {"--help", "-h"} & set(sys.argv):
-        print(help_text(name, _PURPOSES[name], folders))
+        with suppress(BrokenPipeError):  # as under `| head`
+            print(help_text(name, _PURPOSES[name], folders), flush=True)
         return
     # A user's own classes are imported from the working folder, or from beside their configs.
     sys.path += [os.getcwd(), *(str(folder.resolve()) for folder in folders)]

@@ -16,7 +16,8 @@ from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Frames, FrameSource
 
 FORMAT_VERSION = 1
-HDF5_SUFFIXES = (".h5", ".hdf5")
+_HDF5_SUFFIXES = (".h5", ".hdf5")
+SUFFIXES = (*_HDF5_SUFFIXES, ".npz", ".mat")
 _BINS_AT_ONCE = 2**17
 _LARGEST_SMALL_SET = 2**30  # bytes, for the formats that are written in one piece
 _PATH_ARRAYS = ("gain", "delay", "doppler", "power")
@@ -83,7 +84,7 @@ def save_frames(
         "pilot_snr_db": snrs[0],
         "data_snr_db": snrs[1],
     }
-    if file.suffix.lower() in HDF5_SUFFIXES:
+    if file.suffix.lower() in _HDF5_SUFFIXES:
         with atomic(file) as partial, h5py.File(partial, "w") as store:
             store.attrs.update(about)
             for split, count in counts.items():
@@ -91,7 +92,7 @@ def save_frames(
                     for name, part in batch.items():
                         _append(store, _prefix(split) + name, part)
         return
-    checks.choice("The file's suffix", file.suffix.lower(), (*HDF5_SUFFIXES, ".npz", ".mat"))
+    checks.choice("The file's suffix", file.suffix.lower(), SUFFIXES)
     each = sum(part.nbytes for part in next(_batches(source, "test", 1, snrs)).values())
     if set(counts) != {"test"} or each * counts["test"] > _LARGEST_SMALL_SET:
         raise ValueError(

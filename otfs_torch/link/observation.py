@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +33,9 @@ class Observation:
     pilot_energy: float | Tensor = field(kw_only=True)
 
     def __post_init__(self) -> None:
+        for level in ("noise_var", "pilot_energy"):
+            if isinstance(getattr(self, level), np.ndarray | list | tuple):
+                object.__setattr__(self, level, torch.as_tensor(np.asarray(getattr(self, level))))
         if not isinstance(self.noise_var, Tensor):
             checks.number("noise_var", self.noise_var, 0)
         elif any_true(~(self.noise_var >= 0)):

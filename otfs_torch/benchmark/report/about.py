@@ -9,7 +9,7 @@ def about_link(link: Link, channel: str) -> dict[str, str]:
     width = spread.max_doppler - spread.min_doppler
 
     def unresolved(bins: float, axis: str) -> str:
-        return f"; under one bin, so paths cannot be told apart in {axis}" if bins < 1 else ""
+        return f"; under one bin, so the grid does not resolve paths in {axis}" if bins < 1 else ""
 
     pilots = type(link.pilots).__name__.lower()
     if layout.shares_frame:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.path import Path as Outline
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from otfs_torch.benchmark.report.style import DASHES, RC, styles
@@ -25,10 +26,16 @@ AXIS_LABELS = {
     "estimate_ms": "Time to estimate a frame (ms)",
 }
 _FLOOR_DB = 50
+_ARROW = Outline(  # points down from a bar at the upper limit
+    [(-0.4, 0), (0.4, 0), (0, 0), (0, -1), (-0.3, -0.6), (0, -1), (0.3, -0.6)],
+    [1, 2, 1, 2, 1, 2, 2],
+)
 
 
 def _plain_log_ticks(axis: Any, pattern: str) -> None:
-    axis.set_major_formatter(FuncFormatter(lambda value, _: format(value, pattern)))
+    axis.set_major_formatter(
+        FuncFormatter(lambda value, _: format(value, pattern).replace("e-0", "e-"))
+    )
     axis.set_minor_formatter(NullFormatter())
 
 
@@ -62,8 +69,7 @@ def _draw_curve(axes: Axes, rows: pd.DataFrame, x: str, y: str, look: dict, labe
     if is_rate:
         loose, none = ~is_tight & (values > 0), values == 0
         axes.vlines(where[loose], values[loose], high[loose], look["color"], ":", linewidth=0.8)
-        axes.plot(where[none], high[none], linestyle="", marker=r"$\downarrow$", markersize=9,
-                  color=look["color"])  # fmt: skip
+        axes.plot(where[none], high[none], ls="", marker=_ARROW, ms=16, mfc="none", c=look["color"])
 
 
 @mpl.rc_context(RC)

@@ -75,10 +75,12 @@ def _across_settings(outcomes: Sequence[Outcome]) -> Iterable[tuple[str, Figure]
     rows = pd.concat([View(outcome).main for outcome in outcomes])
     for index, name in enumerate(outcomes[0].differs):
         if pd.api.types.is_numeric_dtype(rows[name]) and rows[name].nunique() == len(outcomes):
-            for axis in (View(outcomes[0]).pilot, "data_snr_db"):
+            pilot = View(outcomes[0]).pilot
+            for axis in (pilot, "data_snr_db"):
                 rows = rows[rows[axis] == rows[axis].max()]
             if rows["nmse_db"].notna().any():
-                yield f"nmse_by_setting_{index}", figures.curves(rows, name, "nmse_db", "")
+                title = f"At {pilot} = {rows[pilot].max():g}"
+                yield f"nmse_by_setting_{index}", figures.curves(rows, name, "nmse_db", title)
             return
 
 
