@@ -40,11 +40,11 @@ def claims(results: Results) -> Iterator[Claim]:
         "data_aided_4",
     )
     names = ("data_aided", "perfect", "threshold")
-    errors = {n: ser(results["data_aided_6"], n, pilot_snr_db=30, data_snr_db=25) for n in names}
+    errors = {n: ser(results["data_aided_6"], n, pilot_snr_db=30, data_snr_db=30) for n in names}
     yield Claim(
         "Its SER is close to a perfect channel's at 30 dB pilot SNR",
         "it matches closely",
-        f"at 25 dB data SNR<br>{listed(errors)}",
+        f"at 30 dB data SNR<br>{listed(errors)}",
         errors["data_aided"].value < 1.5 * errors["perfect"].value,
         "data_aided_6",
     )

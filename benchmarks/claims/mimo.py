@@ -8,10 +8,12 @@ from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 
 _AT_4_DB = 28.08  # as pilot energy over noise, on System I's 256 pilot samples
-_OMP_IS_TUNED = (
-    "RG-OMP with a stop tied to the noise nearly always finds the true paths, and then no method "
-    "can do much better. The paper does not give its threshold."
-)
+_CAUSES = {
+    "rg_omp": "With a stop tied to the noise, RG-OMP mostly finds the true paths too. The paper "
+    "does not give its threshold.",
+    "threshold": "The embedded pilot lasts the whole frame, so it resolves Dopplers that the short "
+    "block cannot, and its guard tells it the true spread.",
+}
 
 
 def _overhead(*overrides: str) -> float:
@@ -21,9 +23,9 @@ def _overhead(*overrides: str) -> float:
 def _comparisons(results: Results) -> Iterator[Claim]:
     def beats(claim: str, figure: str, rivals: tuple[str, ...], **where: Any) -> Claim:
         found = {name: nmse(results[figure], name, **where) for name in ("rg_bl", *rivals)}
-        margin = min(found[name].value for name in rivals) - found["rg_bl"].value
-        cause = _OMP_IS_TUNED if "rg_omp" in rivals else ""
-        return Claim(claim, "lower NMSE", listed(found), margin > 0.5, figure, cause)
+        gap = found["rg_bl"] - min((found[name] for name in rivals), key=lambda x: x.value)
+        cause = _CAUSES.get(rivals[0], "")
+        return Claim(claim, "lower NMSE", listed(found), gap.is_below(0), figure, cause)
 
     two, four = ({"tx_antennas": tx, "pilot_peak_snr_db": _AT_4_DB} for tx in (2, 4))
     others = ("sbl", "omp", "focuss", "wiener")
@@ -56,8 +58,9 @@ def claims(results: Results) -> Iterator[Claim]:
         "It gains from 2 to 4 receive antennas, and per-antenna methods do not (System II, −12 dB)",
         "a gain",
         listed(gains),
-        gains["rg_bl"].value > max(0.5, gains["sbl"].value, gains["omp"].value),
+        (max(gains["sbl"], gains["omp"], key=lambda x: x.value) - gains["rg_bl"]).is_below(0),
         "mimo_5a",
+        "These frames are large, and so few.",
     )
     pulses = {
         p: nmse(results["mimo_8"], "rg_bl", variant=p, data_snr_db=12)

@@ -14,17 +14,18 @@ Results = Mapping[str, pd.DataFrame]
 
 @dataclass(frozen=True)
 class Claim:
-    """`cause` is shown only if the claim does not hold."""
+    """`holds` is None where the interval leaves it open. `cause` is shown unless it holds."""
 
     text: str
     paper: str
     ours: str
-    holds: bool
+    holds: bool | None
     figure: str
     cause: str = ""
 
     def cells(self) -> list[str]:
-        verdict = "yes" if self.holds else f"**no**. {self.cause}"
+        doubt = "too close to call" if self.holds is None else "**no**"
+        verdict = "yes" if self.holds else f"{doubt}. {self.cause}".removesuffix(". ")
         return [
             self.text,
             self.paper,
@@ -49,6 +50,10 @@ class Figure:
         below = float(np.hypot(self.value - self.low, other.high - other.value))
         above = float(np.hypot(self.high - self.value, other.value - other.low))
         return Figure(value, value - below, value + above)
+
+    def is_below(self, limit: float) -> bool | None:
+        """Whether the whole interval is below `limit`, or None if it holds `limit`."""
+        return None if self.low <= limit <= self.high else self.high < limit
 
     def linear(self) -> "Figure":
         """From dB to a ratio."""

@@ -5,6 +5,10 @@ from collections.abc import Iterator
 from benchmarks.claims.reading import Claim, Figure, Results, ber, listed, nmse
 
 _FASTEST = "500 km/h"
+_NO_ROOM = (
+    "Even on the true paths, least squares averages 5.3e-4 at 40 dB and 1.7e-4 at 45 dB on this "
+    "channel, so the claim has little room."
+)
 
 
 def claims(results: Results) -> Iterator[Claim]:
@@ -25,17 +29,18 @@ def claims(results: Results) -> Iterator[Claim]:
 
     small = nmse(results["squint_5"], "omp", variant=_FASTEST, pilot_peak_snr_db=40).linear()
     claim = "OMP's NMSE at 128 × 64, from 40 dB up"
-    yield Claim(claim, "below 6e-4", f"{small} at 40 dB", small.value < 6e-4, "squint_5")
+    yield Claim(
+        claim, "below 6e-4", f"{small} at 40 dB", small.is_below(6e-4), "squint_5", _NO_ROOM
+    )
     sizes = {size: at("squint_7", "omp", size).linear() for size in (128, 256, 512, 1024, 2048)}
     worst = max(sizes, key=lambda size: sizes[size].value)
     yield Claim(
         "OMP's NMSE at 45 dB, for every M",
         "below 2e-4",
         f"at worst {sizes[worst]}, at M = {worst}",
-        sizes[worst].value < 2e-4,
+        sizes[worst].is_below(2e-4),
         "squint_7",
-        "Four known paths would give 1.7e-4 on average, so the claim has little room, and these "
-        "frames are few.",
+        _NO_ROOM,
     )
     threshold = at("squint_7", "threshold", 1024).linear()
     holds = 5e-3 < threshold.value < 2e-2

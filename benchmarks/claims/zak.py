@@ -24,9 +24,12 @@ def _gain(results: pd.DataFrame, variant: str, target: float) -> tuple[str, floa
     curves = {name: rows(results, name, variant=variant) for name in ("hybrid", "model_free")}
     hybrid, free = (snr_for(target, curve) for curve in curves.values())
     if math.isinf(free.value):
-        last = curves["model_free"]["data_snr_db"].max()
-        still = ber(results, "model_free", variant=variant, data_snr_db=last)
-        return f"hybrid at {hybrid}; model-free is still at {still} at {last:g} dB", math.inf
+        best = curves["model_free"].sort_values("ber")["data_snr_db"].iloc[0]
+        floor = ber(results, "model_free", variant=variant, data_snr_db=best)
+        return (
+            f"more: the hybrid gets there at {hybrid}, and model-free floors at {floor}",
+            math.inf,
+        )
     gain = free.value - hybrid.value
     return f"{gain:.1f} dB: hybrid at {hybrid}, model-free at {free}".replace("inf", "never"), gain
 

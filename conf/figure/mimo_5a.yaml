@@ -1,5 +1,5 @@
 # MIMO paper, Fig. 5(a): System II with two and four receive antennas.
-frames: 12
+frames: 24
 settings:
   - +exp=mimo_mmwave
   - detectors=[]

@@ -1,5 +1,5 @@
 # MIMO paper, Fig. 5(b): System I with two and four transmit antennas.
-frames: 64
+frames: 192
 settings:
   - +exp=mimo_rg
   - detectors=[]

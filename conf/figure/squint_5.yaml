@@ -1,5 +1,5 @@
 # Squint paper, Fig. 5: NMSE at 128 × 64.
-frames: 128
+frames: 512
 settings:
   - +exp=squint
   - estimators=[omp,threshold]

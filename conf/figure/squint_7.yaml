@@ -1,5 +1,5 @@
 # Squint paper, Fig. 7: NMSE against M.
-frames: 48
+frames: 96
 settings:
   - +exp=squint
   - estimators=[omp,threshold]

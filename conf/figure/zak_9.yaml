@@ -3,6 +3,7 @@ frames: 512
 settings:
   - +exp=zak_hybrid
   - detectors=[]
+  - data_snr_db=[15]
   - pilot_snr_db=[0,5,10,12.5,15,17.5,20,25,30]
 variants:
   sinc:

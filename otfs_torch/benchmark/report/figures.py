@@ -45,7 +45,7 @@ def _finish(figure: Figure, axes: Axes, x: str, y: str, title: str) -> Figure:
     if y in ("ber", "ser"):
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        axes.set_ylim(min(low, high / 30), min(high, 1.0))
+        axes.set_ylim(min(10 ** np.floor(np.log10(low)), high / 12), min(high, 1.0))
         _plain_log_ticks(axes.yaxis, ".0e")
     lines = [line for line in axes.get_lines() if line.get_gid()]
     labels = [str(line.get_gid()) for line in lines]
@@ -68,7 +68,9 @@ def _draw_curve(axes: Axes, rows: pd.DataFrame, x: str, y: str, look: dict, labe
     axes.vlines(where[is_tight], low[is_tight], high[is_tight], look["color"], linewidth=0.8)
     if is_rate:
         loose, none = ~is_tight & (values > 0), values == 0
-        axes.vlines(where[loose], values[loose], high[loose], look["color"], ":", linewidth=0.8)
+        axes.vlines(
+            where[loose], values[loose], high[loose], look["color"], ":", linewidth=0.7, alpha=0.5
+        )
         axes.plot(where[none], high[none], ls="", marker=_ARROW, ms=16, mfc="none", c=look["color"])
 
 
