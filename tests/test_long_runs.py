@@ -99,6 +99,16 @@ def test_other_settings_and_a_second_process_are_refused_and_nothing_is_overwrit
     assert "already holds" in command("evaluate", BOARD, "out=foreign", status=2).err
 
 
+def test_another_checkpoint_cannot_take_over_a_trained_models_rows(command):
+    brief = f"{BOARD} unseen=false training.steps=1 training.validation_frames=2"
+    command("train", brief, "out=a")
+    command("train", brief, "training.learning_rate=0.1 out=b")
+    assert (
+        "holds a run"
+        in command("evaluate", brief, "checkpoints=[b/model.ckpt] out=a", status=2).err
+    )
+
+
 def test_a_full_disk_ends_in_one_line_and_the_run_goes_on_later(command, monkeypatch):
     command("evaluate", BOARD, "out=whole")
     add = Store.add

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import Progress
 from torch import nn
 
-from otfs_torch.benchmark.board import PILOT_SETTINGS, Board, Point, kind_of
+from otfs_torch.benchmark.board import PILOT_SETTINGS, Board
 from otfs_torch.benchmark.folder import SCORES, Record, claim, exclusive
 from otfs_torch.benchmark.merge import read_runs
 from otfs_torch.benchmark.report.about import about_link
@@ -18,15 +18,13 @@ from otfs_torch.benchmark.results import board_facts
 from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.store import Store
 from otfs_torch.benchmark.tracking import MODES, Tracker
+from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
 from otfs_torch.cli.components import identity
 from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.methods import checkpoints, methods
 from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
-from otfs_torch.fading import Aeronautical, RandomPaths
-
-_BEYOND_TRAINING_DB = 8  # how far outside the trained pilot SNRs the unseen ones lie
 
 
 class Leaderboard:
@@ -41,14 +39,12 @@ class Leaderboard:
         checks.number("piece", piece, 0, pieces - 1)
         self._piece = range(self._frames * piece // pieces, self._frames * (piece + 1) // pieces)
         self._precision = settings["precision"]
-        if (
-            self._precision is not None
-            and checks.positive("precision", self._precision)
-            and pieces > 1
-        ):
-            raise ValueError(
-                f"precision={self._precision} needs all frames in one run. Use pieces=1."
-            )
+        if self._precision is not None:
+            precision = checks.positive("precision", self._precision)
+            if pieces > 1:
+                raise ValueError(
+                    f"precision={precision} needs all frames in one run. Use pieces=1."
+                )
         self._split = checks.choice("split", settings["split"], ("test", "validation"))
         checks.choice("wandb.mode", settings["wandb.mode"], MODES)
         checks.flag("unseen", settings["unseen"])
@@ -58,52 +54,28 @@ class Leaderboard:
         self._models: dict[str, dict[str, Any]] = {}
         for checkpoint, file, model in checkpoints(experiment):
             facts = {"note": checkpoint.other_spread(experiment.link), "file": str(file)}
-            label = self.add_model(checkpoint.name, model, checkpoint.training | facts)
             recorded = identity(type(model), checkpoint.options) | {"weights": checkpoint.digest}
-            self.estimators.identities[f"checkpoints.{label}"] = recorded
+            self.add_model(checkpoint.name, model, checkpoint.training | facts, recorded)
 
-    def add_model(self, name: str, model: nn.Module, facts: dict[str, Any]) -> str:
-        """Put a trained model on the board under `name`, numbered if taken, and give its label."""
+    def add_model(
+        self, name: str, model: nn.Module, facts: dict[str, Any], recorded: dict[str, Any]
+    ) -> None:
+        """Put a model on the board under `name`, numbered if taken. `recorded` identifies it."""
         label, copy = name, 1
         while label in self.estimators.built:
             copy += 1
             label = f"{name}_{copy}"
         self.estimators.built[label], self._models[label] = model, facts
-        return label
+        self.estimators.identities[f"estimators.{label}"] = recorded
 
     def _boards(self) -> tuple[list[Board], list[float]]:
         """The main board, then those that test models outside their training, and their SNRs."""
         experiment, rows = self.experiment, self.estimators.built
-        points = experiment.points
-        boards = [Board(experiment.source, rows, self._detectors.built, points, self._split)]
+        main = Board(experiment.source, rows, self._detectors.built, experiment.points, self._split)
         if not self._models or not experiment.settings["unseen"]:
-            return boards, []
-        rivals = {
-            label: method
-            for label, method in rows.items()
-            if label in self._models
-            or (kind_of(method) == "estimator" and not getattr(method, "uses_data", True))
-        }
-        data = max(point.data_snr_db for point in points)
-        trained = [end for facts in self._models.values() for end in facts["trained_snr_db"]]
-        beyond = {min(trained) - _BEYOND_TRAINING_DB, max(trained) + _BEYOND_TRAINING_DB}
-        unseen = sorted(float(level) for level in beyond - {p.pilot_snr_db for p in points})
-        if unseen:
-            extra = [Point(level, data) for level in unseen]
-            boards.append(Board(experiment.source, rivals, {}, extra, self._split))
-        link, seen = experiment.link, "+".join(m["trained_on"] for m in self._models.values())
-        for kind in (RandomPaths, Aeronautical):
-            family = kind(link.max_delay, abs(link.max_doppler))
-            family.min_doppler, family.max_doppler = (
-                link.describe()["min_doppler"],
-                link.max_doppler,
-            )
-            if family.name not in seen:
-                if family.name != experiment.source.name:
-                    own = [point for point in points if point.data_snr_db == data]
-                    boards.append(Board(experiment.simulator(family), rivals, {}, own, self._split))
-                break
-        return boards, unseen
+            return [main], []
+        others = unseen_boards(main, self._models, experiment.simulator)
+        return [main, *others], unseen_snrs(main, self._models)
 
     def _record(self, is_finished: bool) -> Record:
         experiment, settings = self.experiment, self.experiment.settings

@@ -72,9 +72,13 @@ def train(settings: Settings) -> None:
         board = Leaderboard(experiment)
         name, model, recorded = _model(experiment)
     facts = {"trained_on": experiment.source.name, "trained_snr_db": list(training.pilot_snr_db)}
-    board.add_model(name, model, facts)
+    board.add_model(name, model, facts, recorded)
     decisive = {key: value for key, value in asdict(training).items() if key != "loader_workers"}
-    board.estimators.identities |= {"model": recorded, "training": decisive}
+    # These two keys hold the folder to one model, also before any of its rows is scored.
+    board.estimators.identities |= {
+        "model": recorded,
+        "training": decisive | {"seed": experiment.seed},
+    }
 
     def fit(report: Any = None) -> tuple[list[dict[str, float]], float]:
         from otfs_torch.training import fit  # Lightning is slow to import

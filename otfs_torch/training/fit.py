@@ -68,7 +68,9 @@ class _Progress(Callback):
 def _trainer(training: Training, device: str, progress: _Progress, is_launched: bool) -> Trainer:
     processes = training.devices * training.nodes
     # Spawning, unlike Lightning's default, does not run the command again in every rank.
-    strategy = DDPStrategy(start_method="popen" if is_launched else "spawn")
+    strategy = DDPStrategy(
+        start_method="popen" if is_launched else "spawn", find_unused_parameters=True
+    )
     plugins: list[Any] = [_AtomicIO()] if is_launched else [_AtomicIO(), LightningEnvironment()]
     where = torch.device(device)
     return Trainer(
