@@ -122,6 +122,7 @@ def dzt_channel() -> Ratio:
     )
     work = "`DZT`, 64 × 32, 5 fractional paths: build and apply"
     against = "`sionna-no-rt` 2.2 with 21 taps, at its fastest batch size"
+    against += f" (at ours, the ratio is {others[-1] / ours:.0f}×)"
     check = f"within {error:.0f} dB at zero roll-off, as its cut sinc allows"
     return Ratio(work, against, ours, min(others), (10, 30), check)
 
