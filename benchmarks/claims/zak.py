@@ -38,7 +38,8 @@ def claims(results: Results) -> Iterator[Claim]:
     hybrid, dependent = (rows(results["zak_9"], name) for name in ("hybrid", "model_dependent"))
     ends = (("", ""), ("_low", "_high"), ("_high", "_low"))
     gaps = (hybrid[f"nmse_db{a}"].to_numpy() - dependent[f"nmse_db{b}"].to_numpy() for a, b in ends)
-    crossing = Figure(*(falls_to(0, hybrid["pilot_snr_db"], gap) for gap in gaps))
+    value, low, high = (falls_to(0, hybrid["pilot_snr_db"], gap) for gap in gaps)
+    crossing = Figure(value, low, high)
     yield Claim(
         "The hybrid overtakes the model-dependent estimate",
         "near 15 dB pilot SNR",
