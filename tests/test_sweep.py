@@ -58,15 +58,14 @@ def test_a_point_without_errors_shows_an_upper_limit():
     assert ber_text(row)[0].startswith("<")
 
 
-@pytest.mark.parametrize("pilots", ["exclusive", "embedded"])
-def test_the_board_is_the_same_at_any_batch_size_worker_count_and_order(pilots):
-    source = simulator("zak_sinc", pilots)
+def boards_at_two_efforts(pilots, dtype):
+    source = simulator("zak_sinc", pilots, dtype=dtype)
     link = source.link
     methods = [ot.estimators.Hybrid(link), ot.estimators.SBL(link), ot.estimators.Newton(link)]
-    one, other = (
-        ot.benchmark.sweep(
-            source, order, [ot.detectors.LMMSE(link)], pilot_snr_db=[5, 20], frames=20, **effort
-        )
+    # A solver that stops early would show it if one frame's stop depended on its batch.
+    detectors = [ot.detectors.LMMSE(link, tolerance=0.03)]
+    return (
+        ot.benchmark.sweep(source, order, detectors, pilot_snr_db=[5, 20], frames=20, **effort)
         .drop(columns=TIMES)
         .sort_values(["estimator", "pilot_snr_db"], ignore_index=True)
         for order, effort in (
@@ -74,6 +73,19 @@ def test_the_board_is_the_same_at_any_batch_size_worker_count_and_order(pilots):
             (methods[::-1], {"workers": 2, "batch_size": 3}),
         )
     )
+
+
+@pytest.mark.parametrize("pilots", ["exclusive", "embedded"])
+def test_the_board_is_the_same_at_any_batch_size_worker_count_and_order(pilots):
+    one, other = boards_at_two_efforts(pilots, torch.complex128)
+    pd.testing.assert_frame_equal(one, other, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("pilots", ["exclusive", "embedded"])
+def test_in_single_precision_the_boards_differ_by_rounding_alone(pilots):
+    # Rounding depends on the batch's size and can flip a bit on a boundary, so rates are compared.
+    counts = ["bit_errors"]
+    one, other = (x.drop(columns=counts) for x in boards_at_two_efforts(pilots, torch.complex64))
     pd.testing.assert_frame_equal(one, other, rtol=0, atol=2e-3)
 
 
