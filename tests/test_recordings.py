@@ -55,13 +55,14 @@ def save_v73(file, **arrays):
         stream.write(b"MATLAB 7.3 MAT-file")
 
 
-def save_sigmf(file, samples, datatype="cf32_le", rate=M * SPACING):
+def save_sigmf(file, samples, datatype="cf32_le", rate=M * SPACING, encoding="utf-8"):
     parts = np.stack([samples.real, samples.imag], -1)
     parts = parts.astype("<f4") if datatype == "cf32_le" else np.round(parts * 5e4).astype("<i2")
     parts.tofile(Path(file).with_suffix(".sigmf-data"))
     about = {"core:datatype": datatype, "core:version": "1.0.0", "core:sample_rate": rate}
+    about["core:description"] = "Brücke"
     meta = {"global": about, "captures": [{"core:sample_start": 0}], "annotations": []}
-    Path(file).with_suffix(".sigmf-meta").write_text(json.dumps(meta))
+    Path(file).with_suffix(".sigmf-meta").write_text(json.dumps(meta, ensure_ascii=False), encoding)
 
 
 FORMS = {
@@ -82,6 +83,9 @@ FORMS = {
     "time_column.mat": lambda f: scipy.io.savemat(f, {"received": SAMPLES.reshape(-1, 1)}),
     "time_stacked.mat": lambda f: save_v73(f, received=SAMPLES.T),
     "float.sigmf-meta": lambda f: save_sigmf(f, SAMPLES),
+    "marked.sigmf-meta": lambda f: save_sigmf(f, SAMPLES, encoding="utf-8-sig"),
+    "wide.sigmf-meta": lambda f: save_sigmf(f, SAMPLES, encoding="utf-16"),
+    "legacy.sigmf-meta": lambda f: save_sigmf(f, SAMPLES, encoding="cp1252"),
     "integer.sigmf-data": lambda f: save_sigmf(f, SAMPLES, "ci16_le"),
 }
 
@@ -152,6 +156,8 @@ BAD = {
     "cut73.mat": (lambda f: cut_off(f, FORMS["v73.mat"]), "", "cut off"),
     "short.sigmf-meta": (lambda f: save_sigmf(f, SAMPLES.ravel()[:-7]), "", "multiple of 160"),
     "rate.sigmf-meta": (lambda f: save_sigmf(f, SAMPLES, rate=1e6), "", "240000 Hz"),
+    "word.sigmf-meta": (lambda f: save_sigmf(f, SAMPLES, rate="fast"), "", "sample_rate"),
+    "rate.npz": (lambda f: np.savez(f, received=SAMPLES, sample_rate=1e6), "", "240000 Hz"),
     "nan.npz": (lambda f: np.savez(f, received=WITH_NAN), "", "received is not finite in frame 2"),
     "pickle.npy": (lambda f: np.save(f, np.array([{}])), "", "never loaded"),
     "pickle.npz": (lambda f: np.savez(f, received=np.array([{}])), "", "never loaded"),

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.io
 
 from otfs_torch.core.records import atomic, write_text
+from otfs_torch.core.text import decode_text
 
 _LARGEST_WHOLE = 2**31  # bytes of an array that its format cannot read in pieces
 _SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
@@ -130,12 +131,17 @@ def _hdf5(file: Path, stack: ExitStack) -> Contents:
 def _sigmf(file: Path, stack: ExitStack) -> Contents:
     from sigmf import sigmffile  # slow to import
 
-    if file.suffix != ".sigmf":
+    if file.suffix == ".sigmf":
+        recording = sigmffile.fromfile(str(file))
+    else:
         for part in _SIGMF[:2]:
             if not file.with_suffix(part).is_file():
                 raise ValueError(f"its other half, {file.with_suffix(part).name}, is missing")
-        file = file.with_suffix(_SIGMF[0])
-    recording = sigmffile.fromfile(str(file))
+        # The library's own reader refuses a byte-order mark, which Windows editors add.
+        meta_file = file.with_suffix(_SIGMF[0])
+        meta = json.loads(decode_text(meta_file.read_bytes()))
+        data_file = sigmffile.get_dataset_filename_from_metadata(meta_file, meta)
+        recording = sigmffile.SigMFFile(metadata=meta, data_file=data_file)
     about = recording.get_global_info()
     channels = about.get("core:num_channels", 1)
 

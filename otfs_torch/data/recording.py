@@ -132,11 +132,11 @@ class Recording:
         return torch.from_numpy(values.real.astype(float)).expand(len(self))
 
     def _check_sample_rate(self) -> None:
-        rate, expected = (
-            self._contents.notes.get("sample_rate"),
-            1 / self._link.grid.delay_resolution,
-        )
-        if rate is not None and not math.isclose(rate, expected, rel_tol=1e-4):
+        stated, expected = self._values("sample_rate"), 1 / self._link.grid.delay_resolution
+        if stated is None or not len(stated):
+            return
+        rate = checks.positive(f"{self._file}: sample_rate", stated[0].item())
+        if not math.isclose(rate, expected, rel_tol=1e-4):
             raise ValueError(
                 f"{self._file} is sampled at {rate:g} Hz, but delay_bins · spacing = {expected:g} "
                 "Hz was expected. Resample it, or set grid.delay_bins and grid.spacing."

@@ -1,6 +1,5 @@
 """Reads a table of paths as people and spreadsheets save it."""
 
-import codecs
 import csv
 import io
 import math
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from otfs_torch.core import checks
+from otfs_torch.core.text import decode_text
 
 _DELAY_UNITS = {"delay_s": 1.0, "delay_us": 1e6, "delay_ns": 1e9}
 _GAIN_FORMS = (("gain_re", "gain_im"), ("power_db", "phase_rad"), ("power_db", "phase_deg"))
@@ -59,21 +59,11 @@ def _decode(file: Path) -> str:
     raw = file.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{file} is a workbook, but text was expected. Save it as CSV.")
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:64]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
     try:
-        text = raw.decode(encoding)
+        text = decode_text(raw)
     except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ValueError(f"{file} is cut off, or is not a text table.") from None
-        text = raw.decode("latin-1")  # every legacy code page agrees on digits and column names
-    return re.sub("[\ufeff\u200b\x1a]", "", text).replace("\u2212", "-")
+        raise ValueError(f"{file} is cut off, or is not a text table.") from None
+    return text.replace("\u2212", "-")
 
 
 def _column_name(cell: str) -> str:
