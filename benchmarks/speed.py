@@ -24,6 +24,7 @@ from otfs_torch.cli.methods import methods
 from otfs_torch.core.transforms import dzt, idzt
 
 _BATCH = 64
+_GROWTH_TARGET = 64
 _GRID = ot.Grid(64, 32, 15e3)
 
 
@@ -213,7 +214,8 @@ def growth() -> Iterator[list[str]]:
                 works.append(Work(partial(detector, frames.channel, seen), len(frames)))
         apply, one, seven, large_apply, large_one, large_seven = race(*works, rounds=11)
         step = (large_seven - large_one) / (seven - one)
-        yield [f"`{name}`", f"{large_apply / apply:.0f}×", f"{step:.0f}×"]
+        ratios = (round(large_apply / apply), round(step))
+        yield [f"`{name}`", *(f"{x}×" + ": **not met**" * (x > _GROWTH_TARGET) for x in ratios)]
 
 
 def _command_seconds(*arguments: str) -> tuple[float, float]:

@@ -4,7 +4,7 @@ Each map defines its plain transpose, which needs no conjugated copy of its weig
 turns that into the adjoint.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol
 
@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.fft import fft, ifft
 
 Transform = Callable[..., Tensor]
+_ROWS_A_CALL = 32  # planning an FFT costs about as much as transforming 10 to 20 rows
+_SAMPLES_A_CALL = 2**21  # larger temporaries are mapped afresh each time
 
 
 class Operator(Protocol):
@@ -176,32 +178,41 @@ class FilterBank:
     """Σ_g ramp_g[t] · (filter_g ∗ s)[t]: one convolution for each Doppler.
 
     `spectra` [..., rx, tx, G, L] are the filters' DFTs and `ramps` is [..., G, T]. The T samples
-    are padded to L, so the convolution is cyclic for L = T and linear for L = 2T. One group is
-    handled at a time, which keeps the temporaries in the cache.
+    are padded to L, so the convolution is cyclic for L = T and linear for L = 2T.
     """
 
     spectra: Tensor = batched(4)
     ramps: Tensor = batched(2)
 
-    def _groups(self) -> list[tuple[Tensor, Tensor]]:
-        ramps = self.ramps[..., None, :, :].unbind(-2)
-        return list(zip(self.spectra.unbind(-2), ramps, strict=True))
+    def _bundles(self, samples: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The spectra and ramps [..., 1, groups, T] of the groups that share one FFT call.
+
+        Few groups keep the temporaries in the cache, but too few rows do not repay a call's plan.
+        """
+        rows = min(_ROWS_A_CALL, _SAMPLES_A_CALL // self.spectra.shape[-1])
+        frames = max(samples.shape[:-1].numel(), self.ramps.shape[:-2].numel(), 1)
+        groups = max(rows // frames, 1)
+        ramps = self.ramps[..., None, :, :]
+        return zip(self.spectra.split(groups, -2), ramps.split(groups, -2), strict=True)
 
     def apply(self, samples: Tensor) -> Tensor:
         # Scaling the one input spares every group's inverse transform its own scaling pass.
-        spectrum = fft(samples, n=self.spectra.shape[-1], norm="forward")
+        spectrum = fft(samples, n=self.spectra.shape[-1], norm="forward")[..., None, :, :]
         total = None
-        for response, ramp in self._groups():
-            filtered = ifft(add_mixed(None, response, spectrum), norm="forward")
-            total = add_product(total, ramp, filtered[..., : samples.shape[-1]])
+        for responses, ramps in self._bundles(samples):
+            mixed = add_mixed(None, responses.transpose(-3, -2), spectrum)
+            filtered = ifft(mixed, norm="forward")[..., : samples.shape[-1]]
+            for ramp, group in zip(ramps.unbind(-2), filtered.unbind(-2), strict=True):
+                total = add_product(total, ramp, group)
         assert total is not None
         return total
 
     def transpose(self, samples: Tensor) -> Tensor:
         total = None
-        for response, ramp in self._groups():
-            spectrum = ifft(ramp * samples, n=self.spectra.shape[-1], norm="forward")
-            total = add_mixed(total, response.transpose(-3, -2), spectrum)
+        for responses, ramps in self._bundles(samples):
+            spectra = ifft(ramps * samples[..., None, :], n=self.spectra.shape[-1], norm="forward")
+            for response, group in zip(responses.unbind(-2), spectra.unbind(-2), strict=True):
+                total = add_mixed(total, response.transpose(-3, -2), group)
         return fft(total, norm="forward")[..., : samples.shape[-1]]
 
 
