@@ -158,8 +158,9 @@ def against_the_dense_solve(experiment: Experiment) -> Iterator[Ratio]:
     check = f"{errors[0]} bit errors against {errors[1]} when solved exactly"
     ours, theirs = race(Work(detect, _BATCH), dense)
     yield Ratio("`lmmse` in `zak_hybrid` at 15 dB", against, ours, theirs, (100, 300), check)
+    estimators = methods(experiment, "estimators").built
     for label in ("hybrid", "mmle", "sbl", "newton"):
-        estimator = methods(experiment, "estimators").built[label]
+        estimator = estimators[label]
         nmse = f"NMSE {10 * frames.nmse(estimator(seen)).mean().log10():.1f} dB"
         ours, theirs = race(Work(partial(estimator, seen), _BATCH), dense)
         work = f"`{label}` in `zak_hybrid` at 20 dB"

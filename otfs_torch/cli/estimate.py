@@ -21,8 +21,8 @@ from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
 from otfs_torch.core.tensors import power
 from otfs_torch.core.transforms import sfft
-from otfs_torch.data.levels import Calibration
-from otfs_torch.data.recording import Recording, open_recording
+from otfs_torch.data.levels import OVERSHOOT, Calibration
+from otfs_torch.data.recording import Recording, checked_level, open_recording
 from otfs_torch.estimators import Newton
 
 
@@ -36,7 +36,7 @@ def _estimators(experiment: Experiment) -> dict[str, nn.Module]:
         entries = {k: v for k, v in entries.items() if settings.was_typed(f"estimators.{k}")}
     for entry in entries.values():
         if entry["_target_"].endswith(f".{Newton.__name__}"):
-            entry.setdefault("overshoot", 0.5)
+            entry.setdefault("overshoot", OVERSHOOT)
     settings.values["estimators"] = entries
     chosen = methods(experiment, "estimators")
     found = {label: m for label, m in chosen.built.items() if isinstance(m, nn.Module)}
@@ -63,15 +63,8 @@ def _levels(experiment: Experiment, recording: Recording) -> dict[str, tuple[Ten
     found: dict[str, tuple[Tensor | None, str]] = {}
     for name, value in typed.items():
         if value is not None:
-            value = (
-                checks.number(name, value, 0)
-                if name == "noise_var"
-                else checks.positive(name, value)
-            )
-            found[name] = (
-                torch.full((len(recording),), value, dtype=torch.float64),
-                "from the command",
-            )
+            level = torch.full((len(recording),), checked_level(name, value), dtype=torch.float64)
+            found[name] = level, "from the command"
         elif (stated := recording.level(name)) is not None:
             found[name] = stated, "from the file"
         else:

@@ -9,6 +9,11 @@ from otfs_torch.core import checks
 NAMES = ("frame", "antenna", "delay", "doppler", "time")
 
 
+def frame_axes(has_antennas: bool) -> str:
+    """The `axes` note of the delay-Doppler frames that the package writes."""
+    return "frame," + "antenna," * has_antennas + "delay,doppler"
+
+
 @dataclass(frozen=True)
 class Arrangement:
     """One name for each axis of an array ("" for a spare axis of size one).

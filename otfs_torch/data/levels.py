@@ -13,6 +13,7 @@ from otfs_torch.estimators import Newton
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 
+OVERSHOOT = 0.5  # for `Newton`, since a recording's paths may stray from the spread
 _ROUNDS = 6
 _ROUNDS_BY_POWER = 3  # after these the decisions are sound, and give the data's level more exactly
 _TINY = 1e-12  # of a frame's mean power
@@ -54,11 +55,11 @@ class Calibration:
             pilot_energy = torch.full_like(noise, self._link.grid.size if fits_energy else 1.0)
         for turn in range(_ROUNDS if fits_energy or noise_var is None else 0):
             found = self._scaled(noise, pilot_energy)
-            channel = Newton(self._link, overshoot=0.5)(found.seen)
+            channel = Newton(self._link, overshoot=OVERSHOOT)(found.seen)
             if fits_energy and turn < _ROUNDS_BY_POWER:
                 pilot_energy = pilot_energy / self._data_power(channel, found.seen)
                 found = self._scaled(noise, pilot_energy)
-                channel = Newton(self._link, overshoot=0.5)(found.seen)
+                channel = Newton(self._link, overshoot=OVERSHOOT)(found.seen)
             left, data_gain = self.unexplained(channel, found)
             if noise_var is None:
                 noise = power(self._whitened(left)).mean((1, 2, 3)) * found.scale.square()
@@ -98,15 +99,14 @@ class Calibration:
         amplitude = _each(torch.as_tensor(seen.pilot_energy).sqrt())
         return frames - amplitude * respond(channel, link._layout.pilot.to(frames))
 
-    def _received_data(self, channel: Channel, seen: Observation) -> Tensor:
-        if self._layout.shares_frame:
-            return self._pilot_removed(channel, seen)
+    def _separate_data(self, seen: Observation) -> Tensor:
         assert seen.data is not None
         return seen.data.reshape(len(self._pilot), -1, *self._link.grid.shape)
 
     def _data_power(self, channel: Channel, seen: Observation) -> Tensor:
         """The received data's energy over that which unit symbols would have: [B]."""
-        data = self._received_data(channel, seen)
+        is_shared = self._layout.shares_frame
+        data = self._pilot_removed(channel, seen) if is_shared else self._separate_data(seen)
         shape = (self._link.tx_antennas, *self._link.grid.shape)
         expected = energy(respond(channel, unit_probe(shape, data) * self._link.data_mask), 3)
         signal = energy(data, 3) - data[0].numel() * seen.noise_var
@@ -120,9 +120,10 @@ class Calibration:
         left = self._pilot_removed(channel, found.seen)
         if self._data is None:
             return left, torch.ones_like(found.scale)
-        link, data = self._link, self._received_data(channel, found.seen)
+        link, is_shared = self._link, self._layout.shares_frame
+        data = left if is_shared else self._separate_data(found.seen)
         symbols = link.map(LMMSE(link, tolerance=0.01)(channel, found.seen).bits, data.dtype)
         echo = respond(channel, symbols.reshape(len(data), -1, *link.grid.shape))
         gain = ((echo.conj() * data).real.sum((1, 2, 3)) / energy(echo, 3)).nan_to_num(1.0)
         gain = gain.clamp(0.5, 2)
-        return (left - _each(gain) * echo if self._layout.shares_frame else left), gain
+        return (left - _each(gain) * echo if is_shared else left), gain

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,13 @@ from otfs_torch.link.link import Link
 from otfs_torch.waveforms.base import Waveform
 
 _LEVELS = ("noise_var", "pilot_energy")
+
+
+def checked_level(name: str, value: Any, origin: str = "") -> float:
+    """A `noise_var`, which may be zero, or a `pilot_energy`. `origin` leads any error."""
+    if name == "noise_var":
+        return checks.number(origin + name, value, 0)
+    return checks.positive(origin + name, value)
 
 
 @dataclass(frozen=True)
@@ -126,9 +134,8 @@ class Recording:
             raise ValueError(
                 f"{self._file}: {name} must be one real number, or one for each frame."
             )
-        check = checks.positive if name == "pilot_energy" else lambda n, x: checks.number(n, x, 0)
         for extreme in (values.real.min(), values.real.max()):
-            check(f"{self._file}: {name}", float(extreme))
+            checked_level(name, float(extreme), f"{self._file}: ")
         return torch.from_numpy(values.real.astype(float)).expand(len(self))
 
     def _check_sample_rate(self) -> None:

@@ -12,6 +12,7 @@ import torch
 from otfs_torch.core import checks
 from otfs_torch.core.records import atomic, check_version, differences
 from otfs_torch.data.arrays import write_arrays
+from otfs_torch.data.axes import frame_axes
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Frames, FrameSource
 
@@ -80,7 +81,7 @@ def save_frames(
         "format_version": FORMAT_VERSION,
         "channel": source.name,
         "settings": json.dumps(settings),
-        "axes": "frame," + "antenna," * link.has_antennas + "delay,doppler",
+        "axes": frame_axes(link.has_antennas),
         "pilot_snr_db": snrs[0],
         "data_snr_db": snrs[1],
     }

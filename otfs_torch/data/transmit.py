@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.data.arrays import write_arrays
+from otfs_torch.data.axes import frame_axes
 from otfs_torch.data.samples import to_samples, usual_prefix
 from otfs_torch.link.simulator import Frames
 
@@ -40,7 +41,7 @@ def export_transmit(
         notes["axes"] = "time" + ",antenna" * (link.tx_antennas > 1)
     else:
         pilot, data = link._public_pilot(pilot), link._public(data)
-        notes["axes"] = "frame," + "antenna," * link.has_antennas + "delay,doppler"
+        notes["axes"] = frame_axes(link.has_antennas)
     arrays = {"transmitted": pilot, "bits": frames.bits.squeeze(1)}
     arrays |= {} if layout.shares_frame else {"transmitted_data": data}
     write_arrays(file, {name: value.numpy() for name, value in arrays.items()} | notes)
