@@ -14,9 +14,9 @@ import pandas as pd
 import yaml
 
 from benchmarks.jobs import Job
-from otfs_torch.benchmark.report import figures
-from otfs_torch.benchmark.results import write_csv
 from otfs_torch.cli.catalog import options, summary
+from otfs_torch.report import figures
+from otfs_torch.results.csv_file import write_csv
 
 
 def _config(name: str) -> dict[str, Any]:

@@ -11,13 +11,13 @@ from pathlib import Path
 import pandas as pd
 import torch
 
-from otfs_torch.benchmark.folder import Record
-from otfs_torch.benchmark.merge import read_runs
+from otfs_torch.cli.board import leaderboard
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.leaderboard import Leaderboard
-from otfs_torch.cli.main import keep_freed_memory
+from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.cli.train import train
+from otfs_torch.results.merge import read_runs
+from otfs_torch.results.record import Record
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
@@ -50,9 +50,9 @@ class Job:
             if self.trains:
                 train(settings)
                 return
-            board = Leaderboard(Experiment(settings))
-            with board.claimed():
-                board.score()
+            board = leaderboard(Experiment(settings))
+            with board.claimed(self.out):
+                board.score(self.out)
 
 
 def _prepare() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from otfs_torch.benchmark.folder import provenance
+from otfs_torch.results.provenance import Provenance
 
 
 def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -18,6 +18,6 @@ def render(template: str, **context: Any) -> str:
     """A template of `benchmarks/templates`, which also gets the `machine` in words."""
     loader = FileSystemLoader(Path(__file__).parent / "templates")
     environment = Environment(loader=loader, undefined=StrictUndefined, keep_trailing_newline=True)
-    about = provenance()
-    machine = f"{about['processor']}, {about['cores']} cores, torch {about['torch']}"
+    about = Provenance.here()
+    machine = f"{about.processor}, {about.cores} cores, torch {about.torch}"
     return environment.get_template(template).render(context, machine=machine)

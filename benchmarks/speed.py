@@ -19,8 +19,8 @@ from benchmarks.papers_way import PapersWay
 from benchmarks.timing import Work, race, require
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.main import keep_freed_memory
 from otfs_torch.cli.methods import methods
+from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.core.transforms import dzt, idzt
 
 _BATCH = 64

@@ -4,8 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from otfs_torch import benchmark, detectors, estimators, fading, waveforms
-    from otfs_torch.core import transforms
+    from otfs_torch import (
+        benchmark,
+        data,
+        detectors,
+        estimators,
+        fading,
+        sensing,
+        testing,
+        training,
+        waveforms,
+    )
+    from otfs_torch.core import operators, transforms
     from otfs_torch.core.channel import Channel
     from otfs_torch.core.checks import NotApplicableError
     from otfs_torch.core.constellations import QAM
@@ -15,9 +25,9 @@ if TYPE_CHECKING:
     from otfs_torch.link.link import Link
     from otfs_torch.link.observation import Observation
     from otfs_torch.link.simulator import Frames, Simulator
-    from otfs_torch.training.checkpoints import load_model
+    from otfs_torch.training.checkpoints import load_model, save_model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "QAM",
@@ -30,11 +40,17 @@ __all__ = [
     "Paths",
     "Simulator",
     "benchmark",
+    "data",
     "detectors",
     "estimators",
     "fading",
     "load_model",
+    "operators",
     "pilots",
+    "save_model",
+    "sensing",
+    "testing",
+    "training",
     "transforms",
     "waveforms",
 ]
@@ -42,10 +58,15 @@ __all__ = [
 # Names load at first use, so that `--help` answers without importing torch.
 _MODULES = {
     "benchmark": "benchmark",
+    "data": "data",
     "detectors": "detectors",
     "estimators": "estimators",
     "fading": "fading",
+    "operators": "core.operators",
     "pilots": "link.pilots",
+    "sensing": "sensing",
+    "testing": "testing",
+    "training": "training",
     "transforms": "core.transforms",
     "waveforms": "waveforms",
 }
@@ -60,6 +81,7 @@ _HOMES = {
     "QAM": "core.constellations",
     "Simulator": "link.simulator",
     "load_model": "training.checkpoints",
+    "save_model": "training.checkpoints",
 }
 
 

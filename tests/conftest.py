@@ -1,5 +1,6 @@
 import os
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -17,10 +18,16 @@ def _seeded():
     torch.manual_seed(0)
 
 
+def _without_rendering(figure, file, **options):
+    Path(file).write_bytes(b"")
+
+
 @pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
+def command(monkeypatch, capsys, tmp_path, request):
     """Runs a command in this process and in an empty folder. Gives its status and error text."""
     monkeypatch.chdir(tmp_path)
+    if not request.node.get_closest_marker("renders"):  # rendering is most of a small run's time
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", _without_rendering)
     monkeypatch.setattr("sys.path", list(sys.path))
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
 

@@ -142,7 +142,7 @@ def test_bounds_match_dense_formulas_with_autograd_derivatives(name, pilots, ant
         dtype=torch.complex128,
     )
     frames, link = source.draw(1), source.link
-    seen, layout = frames.observe(10, 5), link._layout
+    seen, layout = frames.observe(10, 5), link.layout
     sent = layout.pilot * seen.pilot_energy.sqrt() + (
         frames.symbols[0] if pilots == "embedded" else 0
     )

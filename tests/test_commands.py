@@ -10,10 +10,10 @@ import yaml
 
 from benchmarks.figures import PaperFigure
 from benchmarks.leaderboard import POINTS
+from otfs_torch.cli.board import leaderboard
 from otfs_torch.cli.catalog import GROUPS, options, summary
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.leaderboard import Leaderboard
 from otfs_torch.cli.methods import methods
 from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
 
@@ -21,6 +21,7 @@ BRIEF = "training.steps=3 training.batch_size=4 training.validation_frames=4 fra
 MINE = ROOT / "examples" / "my_estimators.py"
 
 
+@pytest.mark.renders
 def test_training_writes_a_model_that_gives_its_row_again(command):
     command("train", SMALL, BRIEF, "wandb.mode=offline out=a")
     results, page = pd.read_csv("a/results.csv"), Path("a/report.html").read_text()
@@ -145,7 +146,7 @@ def test_changing_a_group_leaves_nothing_of_the_old_choice():
     def built(*overrides):
         return Experiment(compose(overrides))
 
-    assert list(Leaderboard(built("+exp=mimo_rg", "estimators=[newton]")).estimators.built) == [
+    assert list(leaderboard(built("+exp=mimo_rg", "estimators=[newton]")).board.estimators) == [
         "newton"
     ]
     assert built("+exp=squint", "waveform=sampled").link.waveform.squint_carrier == 4e9
@@ -210,6 +211,7 @@ def test_a_wrong_setting_ends_in_one_line_before_any_work(settings, words, comma
     assert not list(Path().iterdir())
 
 
+@pytest.mark.renders
 def test_a_label_stays_text_in_the_page_and_the_csv(command):
     label = "=<b>$x_$[red]"
     Path("mine/exp").mkdir(parents=True)
@@ -233,6 +235,7 @@ def test_the_report_sets_the_resolution_beside_the_spread(command):
     assert "unresolved" in page
 
 
+@pytest.mark.renders
 @pytest.mark.parametrize("broken", ["init", "Table"])
 def test_the_run_is_whole_when_wandb_fails(broken, command, monkeypatch):
     def fail(*arguments, **named):

@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 import torch
 
-from otfs_torch.benchmark.folder import exclusive
 from otfs_torch.benchmark.scoring import Scorer
-from otfs_torch.benchmark.store import Store
+from otfs_torch.results.folder import exclusive
+from otfs_torch.results.store import Store
 from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
 
 BOARD = f"{SMALL} estimators=[hybrid,wiener] frames=12 batch_size=4"

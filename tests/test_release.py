@@ -77,7 +77,7 @@ def test_the_manuals_code_and_the_tour_run(file, tmp_path, monkeypatch, capsys):
 def test_the_manuals_commands_name_settings_that_exist():
     lines = (RELEASE / "manual/commands.sh").read_text().replace("\\\n", " ").splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if "+exp=" in line]
-    commands = [words for words in commands if "--multirun" not in words]
+    commands = [words for words in commands if words[0] != "make" and "--multirun" not in words]
     assert len(commands) > 10
     for words in commands:
         assert compose([word for word in words if "=" in word])["name"] != "otfs"
@@ -95,7 +95,7 @@ def test_the_example_estimators_rank_and_train(command):
 
 @pytest.mark.parametrize(("name", "line"), recorded("runs").items())
 def test_a_run_opens_with_its_figures_and_goes_on(name, line, command):
-    shutil.copytree(RELEASE / "runs" / name, "run")
+    shutil.copytree(RELEASE / "folders" / name, "run")
     old = figures_of("run")
     command("report", "run --out merged")
     kept = old.columns.drop("note")
@@ -107,3 +107,16 @@ def test_a_run_opens_with_its_figures_and_goes_on(name, line, command):
     assert set(old.estimator) <= set(figures_of("run").estimator)
     now = json.loads(Path("run/run.json").read_text())["methods"]
     assert flattened(methods).items() <= flattened(now).items()
+
+
+def test_a_resumed_row_keeps_its_stored_options_over_a_new_tuning(command):
+    shutil.copytree(RELEASE / "folders/antennas", "run")
+    Path("mine/exp").mkdir(parents=True)
+    Path("mine/exp/retuned.yaml").write_text(
+        "# @package _global_\ndefaults: [mimo_rg, _self_]\nestimators: {sbl: {noise_scale: 77}}\n"
+    )
+    line = recorded("runs")["antennas"].replace("mimo_rg", "retuned").split()
+    printed = command(*line, "frames=4 out=run --config-dir mine")
+    assert "estimators.sbl.noise_scale=4.0" in printed.err
+    typed = "estimators.sbl.noise_scale=77 frames=4 out=run --config-dir mine"
+    assert "noise_scale=4.0, not 77" in command(*line, typed, status=2).err

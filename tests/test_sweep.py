@@ -5,9 +5,9 @@ import torch
 from scipy.special import erfc
 
 import otfs_torch as ot
-from otfs_torch.benchmark.intervals import error_rate_interval, mean_interval
-from otfs_torch.benchmark.report.tables import ber_text
-from otfs_torch.benchmark.runner import Effort
+from otfs_torch.benchmark.effort import Effort
+from otfs_torch.report.tables import ber_text
+from otfs_torch.results.intervals import error_rate_interval, mean_interval
 from tests.helpers import simulator
 
 TIMES = ["estimate_ms", "detect_ms"]

@@ -92,7 +92,7 @@ def test_impulse_lands_in_the_bin_of_its_path(name, start, end):
 def test_paths_that_share_a_doppler_give_the_same_channel_in_a_run(name):
     waveform = WAVEFORMS[name](grid := ot.Grid(8, 5, 15e3))
     paths = in_bins(grid, random_frames(2, 6), [0, 0.5, 1.2] * 2, [-0.7] * 3 + [0.2] * 3)
-    in_runs = ot.Paths(paths.gain, paths.delay, paths.doppler, _run=3)
+    in_runs = ot.Paths(paths.gain, paths.delay, paths.doppler, run=3)
     assert (
         relative_error(waveform.channel(in_runs).matrix(), waveform.channel(paths).matrix()) < 1e-12
     )
@@ -108,7 +108,7 @@ def test_gaussian_link_matches_equations_17_and_22(shape):
 @pytest.mark.parametrize("shape", [(6, 4), (5, 3)])
 def test_noise_has_the_covariance_of_one_unit_path(name, shape):
     waveform = WAVEFORMS[name](ot.Grid(*shape, 15e3))
-    noise = waveform._noise
+    noise = waveform.noise_model
     columns = vector(dzt(noise.colour(torch.eye(noise.draws, dtype=torch.complex128)), shape[0]))
     covariance = columns.T @ columns.conj()
     assert relative_error(covariance, matrix(waveform, [(1, 0, 0)])) < 1e-9
@@ -126,7 +126,7 @@ def test_own_taps_are_equations_20_and_22(pulse, taps):
     waveform = Zak(grid := ot.Grid(8, 6, 15e3), pulse)
     paths = in_bins(grid, *zip(*PATHS, strict=True))
     expected = taps(PATHS, 48)(np.arange(-6, 6)[:, None], np.arange(-4, 5))
-    found = waveform._own_taps(paths, TapWindow(range(-6, 6), range(-4, 5)))
+    found = waveform.own_taps(paths, TapWindow(range(-6, 6), range(-4, 5)))
     assert relative_error(found, expected) < 1e-12
 
 
@@ -145,7 +145,7 @@ def test_taps_read_around_any_bin_give_back_their_table(name):
     impulse = torch.zeros(7, 5)
     impulse[6, 1] = 1
     window = TapWindow(range(-3, 4), range(-2, 3))
-    read = waveform._taps.read(waveform.tap_channel(taps)(impulse), (6, 1), window)
+    read = waveform.tap_model.read(waveform.tap_channel(taps)(impulse), (6, 1), window)
     assert relative_error(read, taps) < 1e-12
 
 
@@ -183,7 +183,7 @@ def test_closed_forms_are_equations_31_and_37(doppler):
     p = 1e6 / (doppler * grid.doppler_resolution)
     paths = in_bins(grid, *([x] for x in path))
     ideal, sampled = Ideal(grid, 1e6), Sampled(grid, 1e6)
-    taps = ideal._channel(paths, ideal._closed_form).matrix()[:, 0].reshape(5, 6).T
+    taps = ideal.channel(paths, ideal.closed_form).matrix()[:, 0].reshape(5, 6).T
     assert relative_error(taps, naive.squint_ideal_taps(*path, p, 6, 5)) < 1e-9
-    found = sampled._channel(paths, sampled._closed_form).matrix()
+    found = sampled.channel(paths, sampled.closed_form).matrix()
     assert relative_error(found, naive.squint_rectangular_matrix(*path, p, 6, 5)) < 1e-9

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from otfs_torch.benchmark.report.tables import rate_text
+from otfs_torch.report.tables import rate_text
 
 Results = Mapping[str, pd.DataFrame]
 

@@ -2,6 +2,6 @@
 
 from otfs_torch.benchmark.bounds import CRLB, Genie
 from otfs_torch.benchmark.oracles import ClosedForm, IgnoreSquint, Perfect, TrueSupport
-from otfs_torch.benchmark.runner import sweep
+from otfs_torch.benchmark.sweeping import sweep
 
 __all__ = ["CRLB", "ClosedForm", "Genie", "IgnoreSquint", "Perfect", "TrueSupport", "sweep"]

@@ -3,38 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import nn
 
 from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core import checks
+from otfs_torch.core.training_record import training_record
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import FrameSource
+from otfs_torch.results.cell import Cell, Point
+from otfs_torch.results.record import Facts, MethodFacts
 
 Method = nn.Module | Oracle
 PILOT_SETTINGS = ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db")
-
-
-class Point(NamedTuple):
-    """A pair of SNRs in dB."""
-
-    pilot_snr_db: float
-    data_snr_db: float
-
-
-class Cell(NamedTuple):
-    """One row of the results. `detector` is empty for NMSE alone."""
-
-    test_channel: str
-    estimator: str
-    detector: str
-    pilot_snr_db: float
-    data_snr_db: float
-
-    @property
-    def point(self) -> Point:
-        return Point(self.pilot_snr_db, self.data_snr_db)
 
 
 def kind_of(method: Method) -> str:
@@ -42,6 +24,13 @@ def kind_of(method: Method) -> str:
     if isinstance(method, Oracle):
         return method.kind
     return "learned" if any(True for _ in method.parameters()) else "estimator"
+
+
+def _method_facts(method: Method) -> MethodFacts:
+    if isinstance(method, Oracle) or kind_of(method) != "learned":
+        return MethodFacts(kind_of(method))
+    parameters = sum(weight.numel() for weight in method.parameters())
+    return MethodFacts("learned", parameters, training_record(method))
 
 
 @dataclass(frozen=True)
@@ -63,6 +52,14 @@ class Board:
             for point in self.points
         ]
 
+    def facts(self) -> Facts:
+        """What turns its scores into rows."""
+        link = self.source.link
+        symbols = link.tx_antennas * len(link.layout.data_bins)
+        methods = {label: _method_facts(method) for label, method in self.estimators.items()}
+        bits = symbols * link.constellation.bits_per_symbol
+        return Facts(symbols, bits, list(pilot_offsets(link)), methods)
+
     @property
     def picture_point(self) -> Point:
         """The point at which one frame's estimates are drawn."""
@@ -81,7 +78,7 @@ def levels(name: str, values: Any) -> list[float]:
 
 def pilot_offsets(link: Link) -> tuple[float, float]:
     """In dB: the pilot's sample count, and the data's symbol count."""
-    samples, symbols = link._layout.waveform.grid.size, int(link.data_mask.sum())
+    samples, symbols = link.layout.waveform.grid.size, int(link.data_mask.sum())
     return 10 * math.log10(samples), 10 * math.log10(symbols)
 
 
@@ -105,3 +102,8 @@ def points_of(link: Link, pilot: Mapping[str, Any], data_snr_db: Any) -> list[Po
         for level in levels(name, values)
         for data in levels("data_snr_db", data_snr_db)
     ]
+
+
+def pilot_setting(pilot: Mapping[str, Any]) -> str:
+    """Which of `PILOT_SETTINGS` is given."""
+    return next((name for name in PILOT_SETTINGS if pilot[name] is not None), PILOT_SETTINGS[0])

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core.channel import Channel
+from otfs_torch.core.memo import memo_of
 from otfs_torch.core.tensors import energy
 from otfs_torch.core.transforms import idzt
-from otfs_torch.estimators.base import Fit
-from otfs_torch.estimators.dictionary.direct import Sounding
-from otfs_torch.estimators.least_squares import by_antenna
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received
 from otfs_torch.link.simulator import Frames
+from otfs_torch.sensing.direct import Sounding
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.least_squares import by_antenna
 from otfs_torch.waveforms.noise import Noise
 
 _STEP = 1e-5  # bins, for central differences: they are then good to 1e-9
@@ -29,8 +30,8 @@ _WORST_CONDITION = 1e7
 
 def _sent(link: Link, frames: Frames, pilot_energy: Tensor) -> Tensor:
     """What the pilot's frame holds, over the pilot's amplitude: [B or 1, tx, M, columns]."""
-    pilot = link._layout.pilot.to(frames.gain.device)[None]
-    if not link._layout.shares_frame:
+    pilot = link.layout.pilot.to(frames.gain.device)[None]
+    if not link.layout.shares_frame:
         return pilot
     return pilot + frames.symbols / pilot_energy.sqrt()[:, None, None, None]
 
@@ -50,12 +51,12 @@ class Genie(Oracle):
     kind = "bound"
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel:
-        link, waveform = self.link, self.link._layout.waveform
+        link, waveform = self.link, self.link.layout.waveform
         received = Received.pilot(link, seen)
         sounding = Sounding(waveform, _sent(link, frames, received.pilot_energy).to(frames.gain))
         deviation = frames.power.sqrt()[..., None, None]
         atoms = (sounding.responses(*_bins(link, frames), link.grid) * deviation).flatten(1, 2)
-        weighed = _weighed(waveform._noise, atoms)
+        weighed = _weighed(waveform.noise_model, atoms)
         gram = weighed @ atoms.mT
         noise = (received.noise_var / received.pilot_energy).double().clamp_min(1e-13)
         gram.diagonal(dim1=1, dim2=2).add_(noise[:, None])
@@ -85,18 +86,18 @@ class CRLB(Oracle):
             return torch.stack(list(each))
 
         indices = range(len(frames))
-        shares_frame = self.link._layout.shares_frame
-        bound = at_unit_noise() if shares_frame else frames._memo(self, at_unit_noise)
+        shares_frame = self.link.layout.shares_frame
+        bound = at_unit_noise() if shares_frame else memo_of(frames)(self, at_unit_noise)
         return bound * received.noise_var / received.pilot_energy
 
     def _bound(self, frame: Frames, pilot_energy: Tensor) -> Tensor:
-        link, pilot_waveform = self.link, self.link._layout.waveform
+        link, pilot_waveform = self.link, self.link.layout.waveform
         real = frame.power[0] > 0
         frame = replace(frame, delay=frame.delay[:, real], doppler=frame.doppler[:, real])
         gain = frame.gain[0][..., real].to(torch.complex128)
         pilot = self._terms(Sounding(pilot_waveform, _sent(link, frame, pilot_energy)), frame)
         probe = self._terms(Sounding(link.waveform, frame.probe.to(gain)), frame)
-        fisher = 2 * _parameter_gram(_weighed(pilot_waveform._noise, pilot) @ pilot.mT, gain)
+        fisher = 2 * _parameter_gram(_weighed(pilot_waveform.noise_model, pilot) @ pilot.mT, gain)
         error = _parameter_gram(probe.conj() @ probe.mT, gain)
         scale = fisher.diagonal().clamp_min(1e-300).rsqrt()
         spectrum, axes = torch.linalg.eigh(fisher * scale * scale[:, None])

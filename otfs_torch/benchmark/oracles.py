@@ -4,14 +4,16 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
+from otfs_torch.core.options import RemembersOptions
 from otfs_torch.estimators.model_free import ModelFree
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation, Received
 from otfs_torch.link.simulator import Frames
+from otfs_torch.waveforms.squint import squinting
 from otfs_torch.waveforms.taps import TapWindow
 
 
-class Oracle:
+class Oracle(RemembersOptions):
     """The base of the rows that are given the truth. Call one as `oracle(frames, seen)`.
 
     Attributes:
@@ -48,7 +50,7 @@ class IgnoreSquint(Oracle):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        self._waveform = link.waveform._without_squint()
+        self._waveform = squinting(link.waveform).replace(squint_carrier=None)
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel:
         return self._waveform.channel(frames.paths)
@@ -61,10 +63,10 @@ class ClosedForm(Oracle):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        link.waveform._without_squint()  # refuses a link that has none
+        self._waveform = squinting(link.waveform)
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel:
-        return self.link.waveform._channel(frames.paths, self.link.waveform._closed_form)
+        return self._waveform.channel(frames.paths, self._waveform.closed_form)
 
 
 class TrueSupport(Oracle):
@@ -72,17 +74,17 @@ class TrueSupport(Oracle):
 
     def __init__(self, link: Link, kappa: int = 2) -> None:
         super().__init__(link)
-        link._require_single_antenna(self, "perfect")
+        require_single_antenna(link, self, "perfect")
         self._model_free = ModelFree(link)
         delays, dopplers = (checks.whole("kappa", kappa) * size for size in link.grid.shape)
-        inner = self._model_free._window
+        inner = self._model_free.read_window
         top, left = min(-(delays // 2), inner.delays.start), -(dopplers // 2)
         self._window = TapWindow(range(top, top + delays), range(left, left + dopplers))
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel:
-        read = self._model_free._read(Received.pilot(self.link, seen))[:, 0, 0]
-        taps = self.link.waveform._own_taps(frames.paths, self._window)
-        top, left = self._model_free._window.first_bin
+        read = self._model_free.read_taps(Received.pilot(self.link, seen))[:, 0, 0]
+        taps = self.link.waveform.own_taps(frames.paths, self._window)
+        top, left = self._model_free.read_window.first_bin
         top, left = top - self._window.delays.start, left - self._window.dopplers.start
         taps[:, top : top + read.shape[1], left : left + read.shape[2]] = read
         return self.link.waveform.tap_channel(taps, self._window.first_bin)

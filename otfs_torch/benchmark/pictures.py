@@ -16,8 +16,8 @@ def channel_map(link: Link, channel: Channel, like: Tensor) -> np.ndarray:
     centre = (link.grid.delay_bins // 2, link.grid.doppler_bins // 2)
     impulse = like.new_zeros(1, link.tx_antennas, *link.grid.shape)
     impulse[0, 0, *centre] = 1
-    taps = link.waveform._taps.read(
-        respond(channel, impulse)[0, 0], centre, link._spread.widened(_MARGIN)
+    taps = link.waveform.tap_model.read(
+        respond(channel, impulse)[0, 0], centre, link.spread.widened(_MARGIN)
     )
     return power(taps).cpu().numpy()
 
@@ -28,6 +28,6 @@ def true_pictures(frame: Frames) -> dict[str, np.ndarray]:
     places = frame.delay / link.grid.delay_resolution, frame.doppler / link.grid.doppler_resolution
     return {
         "truth": channel_map(link, frame.channel, frame.gain),
-        "first_bin": np.array(link._spread.widened(_MARGIN).first_bin),
+        "first_bin": np.array(link.spread.widened(_MARGIN).first_bin),
         "paths": np.stack([place[0, real].cpu().numpy() for place in places]),
     }

@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.benchmark.board import Board, Cell, Point
+from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.oracles import Oracle
-from otfs_torch.benchmark.store import SCORE, Scores
 from otfs_torch.core.channel import Channel
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.simulator import Frames
+from otfs_torch.results.cell import Cell, Point
+from otfs_torch.results.store import SCORE, Scores
 
 T = TypeVar("T")
 
@@ -48,7 +49,7 @@ class Scorer:
         is_ours = type(self._method).__module__.startswith("otfs_torch.")
         # A user's estimator may keep state between calls, so threads take turns with it.
         self._turn = nullcontext() if is_ours else threading.Lock()
-        shares_frame = board.source.link._layout.shares_frame
+        shares_frame = board.source.link.layout.shares_frame
         self._uses_data = shares_frame or getattr(self._method, "uses_data", True)
         self._uses_pilot = not isinstance(self._method, Oracle) or self._method.uses_pilot
 
@@ -116,7 +117,7 @@ class Scorer:
 
         def detect() -> Tensor:
             detection = detector(estimate.channel, seen)
-            if not detection._scaled.isfinite().all():
+            if not detection.scaled.isfinite().all():
                 raise FloatingPointError(f"{cell.detector} gave symbols that are not finite")
             return detection.bits
 

@@ -1,29 +1,35 @@
 """Boards that test trained models outside their training."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
-from otfs_torch.benchmark.board import Board, Point, kind_of
+import torch
+
+from otfs_torch.benchmark.board import Board, kind_of
+from otfs_torch.benchmark.identity import frames_identity
+from otfs_torch.core.training_record import TrainingRecord
 from otfs_torch.fading import Aeronautical, ChannelModel, RandomPaths
 from otfs_torch.link.link import Link
-from otfs_torch.link.simulator import FrameSource
+from otfs_torch.link.simulator import FrameSource, Simulator
+from otfs_torch.results.cell import Point
 
 _BEYOND_TRAINING_DB = 8
 
-Models = Mapping[str, Mapping[str, Any]]  # each one's `trained_on` and `trained_snr_db`, by label
+Models = Mapping[str, TrainingRecord]
 
 
 def unseen_snrs(main: Board, models: Models) -> list[float]:
     """Pilot SNRs below and above all that the models were trained at, unless `main` has them."""
-    trained = [float(end) for facts in models.values() for end in facts["trained_snr_db"]]
+    trained = [float(end) for model in models.values() for end in model.trained_snr_db or ()]
+    if not trained:
+        return []
     beyond = {min(trained) - _BEYOND_TRAINING_DB, max(trained) + _BEYOND_TRAINING_DB}
     return sorted(beyond - {point.pilot_snr_db for point in main.points})
 
 
 def _unseen_family(link: Link, models: Models) -> ChannelModel | None:
     """A channel family over the link's spread that none of the models was trained on."""
-    seen = "+".join(facts["trained_on"] for facts in models.values())
+    seen = "+".join(model.trained_on for model in models.values())
     for kind in (RandomPaths, Aeronautical):
         family = kind(link.max_delay, 0.0)
         family.min_doppler, family.max_doppler = link.describe()["min_doppler"], link.max_doppler
@@ -32,9 +38,17 @@ def _unseen_family(link: Link, models: Models) -> ChannelModel | None:
     return None
 
 
-def unseen_boards(
-    main: Board, models: Models, simulator: Callable[[ChannelModel], FrameSource]
-) -> list[Board]:
+def _drawn_alike(source: FrameSource, channel: ChannelModel) -> Simulator:
+    """Frames of `channel`, with the seed and the other settings of `source`."""
+    drawing = frames_identity(source)
+    named = {
+        name: drawing[name] for name in ("seed", "whole_bins", "antenna_gains") if name in drawing
+    }
+    dtype = getattr(torch, drawing.get("dtype", "complex64"))
+    return Simulator(source.link, channel, dtype=dtype, **named)
+
+
+def unseen_boards(main: Board, models: Models) -> list[Board]:
     """The NMSE at unseen SNRs and on an unseen family, against rivals that use the pilot alone."""
     rivals = {
         label: method
@@ -49,5 +63,5 @@ def unseen_boards(
     family = _unseen_family(main.source.link, models)
     if family is not None and family.name != main.source.name:
         points = [point for point in main.points if point.data_snr_db == data]
-        boards.append(replace(plain, source=simulator(family), points=points))
+        boards.append(replace(plain, source=_drawn_alike(main.source, family), points=points))
     return boards

@@ -1,9 +1,7 @@
 """Builds an object from a config entry: a `_target_` class and its options."""
 
-import hashlib
-import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ import yaml
 
 from otfs_torch.cli.catalog import options
 from otfs_torch.core.checks import NotApplicableError, suggest
+from otfs_torch.core.options import option_parameters
 
 
 def shipped(group: str, entry: Any, setting: str) -> dict[str, Any]:
@@ -53,9 +52,11 @@ def target_class(setting: str, target: str) -> type:
     return classes[name]
 
 
-def options_of(setting: str, kind: type, entry: Mapping[str, Any], leading: int) -> dict[str, Any]:
+def checked_options(
+    setting: str, kind: type, entry: Mapping[str, Any], leading: int
+) -> dict[str, Any]:
     """The entry's options with the class's plain defaults. `leading` arguments are not options."""
-    parameters = list(inspect.signature(kind).parameters.values())[leading:]
+    parameters = option_parameters(kind, leading)
     named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     given = {name: value for name, value in entry.items() if name != "_target_"}
     takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
@@ -72,6 +73,17 @@ def options_of(setting: str, kind: type, entry: Mapping[str, Any], leading: int)
     return {name: p.default for name, p in named.items() if isinstance(p.default, plain)} | given
 
 
+def drop_foreign_options(setting: str, entry: dict[str, Any], typed: Container[str]) -> None:
+    """After a typed `_target_`, drop the config's options that the new class does not take."""
+    if f"{setting}._target_" not in typed or "." not in str(entry["_target_"]):
+        return
+    parameters = option_parameters(target_class(setting, entry["_target_"]), 0)
+    if all(p.kind != p.VAR_KEYWORD for p in parameters):
+        for name in entry.keys() - {"_target_", "name", *(p.name for p in parameters)}:
+            if f"{setting}.{name}" not in typed:
+                del entry[name]
+
+
 def construct(setting: str, kind: type, *leading: Any, **named: Any) -> Any:
     """`kind(*leading, **named)`, with the full name of an option in any complaint about it."""
     try:
@@ -86,20 +98,6 @@ def construct(setting: str, kind: type, *leading: Any, **named: Any) -> Any:
 def build(setting: str, entry: dict[str, Any], *leading: Any) -> Any:
     """The entry's object. The entry gains the class's defaults, for the saved config."""
     kind = target_class(setting, entry["_target_"])
-    named = options_of(setting, kind, entry, len(leading))
+    named = checked_options(setting, kind, entry, len(leading))
     entry |= named
     return construct(setting, kind, *leading, **named)
-
-
-def digest(file: str | Path) -> str:
-    """A short hash of a file's contents."""
-    with open(file, "rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
-
-
-def identity(kind: type, named: Mapping[str, Any]) -> dict[str, Any]:
-    """What must be the same for a method's saved scores to count as its own."""
-    found = {"class": kind.__name__, **named}
-    if not kind.__module__.startswith("otfs_torch."):
-        found["source"] = digest(inspect.getfile(kind))
-    return found

@@ -9,10 +9,6 @@ import torch
 import yaml
 from torch import Tensor, nn
 
-from otfs_torch.benchmark.findings import collecting
-from otfs_torch.benchmark.folder import exclusive, refuse_outputs
-from otfs_torch.benchmark.report.recording import write_recording_page
-from otfs_torch.benchmark.results import write_csv
 from otfs_torch.cli.errors import checking
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.methods import checkpoints, methods
@@ -20,10 +16,13 @@ from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
 from otfs_torch.core.tensors import power
-from otfs_torch.core.transforms import sfft
-from otfs_torch.data.levels import OVERSHOOT, Calibration
-from otfs_torch.data.recording import Recording, checked_level, open_recording
 from otfs_torch.estimators import Newton
+from otfs_torch.recordings.findings import collecting
+from otfs_torch.recordings.levels import OVERSHOOT, Calibration
+from otfs_torch.recordings.recording import Recording, checked_level, open_recording
+from otfs_torch.report.recording import write_recording_page
+from otfs_torch.results.csv_file import write_csv
+from otfs_torch.results.folder import exclusive, refuse_outputs
 
 
 def _estimators(experiment: Experiment) -> dict[str, nn.Module]:
@@ -41,8 +40,8 @@ def _estimators(experiment: Experiment) -> dict[str, nn.Module]:
     chosen = methods(experiment, "estimators")
     found = {label: m for label, m in chosen.built.items() if isinstance(m, nn.Module)}
     reasons = chosen.skipped | dict.fromkeys(chosen.built.keys() - found, "It needs the truth.")
-    for checkpoint, _, model in checkpoints(experiment):
-        found[checkpoint.name + f"_{len(found)}" * (checkpoint.name in found)] = model
+    for name, model in checkpoints(experiment):
+        found[name + f"_{len(found)}" * (name in found)] = model
     told = [f"Skipping {label}: {reason}" for label, reason in reasons.items()]
     if not found:
         raise ValueError(f"No estimator can run. {' '.join(told)} Try estimators=[newton].")
@@ -59,7 +58,7 @@ def _levels(experiment: Experiment, recording: Recording) -> dict[str, tuple[Ten
         ratio = ratio[0] if isinstance(ratio, list) and len(ratio) == 1 else ratio
         ratio = checks.number("pilot_to_data_db", ratio, -100, 150)
         typed["pilot_energy"] = int(link.data_mask.sum()) * 10 ** (ratio / 10)
-    has_data = recording.data is not None or link._layout.shares_frame
+    has_data = recording.data is not None or link.layout.shares_frame
     found: dict[str, tuple[Tensor | None, str]] = {}
     for name, value in typed.items():
         if value is not None:
@@ -113,7 +112,7 @@ def estimate(settings: Settings) -> None:
                     own.add(calibration, found, part.start)
         table, first = pd.concat(used), read(range(1))[0][0, 0]
         write_csv(table, out / "levels.csv")
-        received = power(first if link._layout.points else sfft(first)).numpy()
+        received = power(link.layout.as_frames(first)).numpy()
         origins = {name: origin for name, (_, origin) in levels.items()}
         write_recording_page(out, file, link, received, table, origins, findings)
         write_text(out / "config.yaml", yaml.safe_dump(settings.values, sort_keys=False))

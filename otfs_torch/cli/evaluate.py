@@ -1,15 +1,17 @@
 """`otfs-evaluate`."""
 
+from otfs_torch.cli.board import leaderboard, running
 from otfs_torch.cli.errors import checking
 from otfs_torch.cli.experiment import Experiment
-from otfs_torch.cli.leaderboard import Leaderboard
+from otfs_torch.cli.resuming import keep_stored_options
 from otfs_torch.cli.settings import Settings
 
 
 def evaluate(settings: Settings) -> None:
     """Rank the estimators and checkpoints of `settings`."""
     with checking():
-        board = Leaderboard(Experiment(settings, is_learning=bool(settings["checkpoints"])))
-    with board.claimed() as tracker:
-        board.score()
-        board.publish(tracker)
+        keep_stored_options(settings)
+        experiment = Experiment(settings, is_learning=bool(settings["checkpoints"]))
+        board = leaderboard(experiment)
+    with running(board, experiment):
+        pass

@@ -1,20 +1,19 @@
 """Builds the link and the frames that a command's settings describe."""
 
-import os
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from otfs_torch.benchmark.board import PILOT_SETTINGS, Point, points_of
-from otfs_torch.benchmark.runner import Effort, frame_bytes
+from otfs_torch.benchmark.board import PILOT_SETTINGS, points_of
+from otfs_torch.benchmark.effort import Effort, check_memory, frame_bytes
+from otfs_torch.benchmark.identity import frames_identity
 from otfs_torch.cli.components import (
     build,
+    checked_options,
     construct,
-    digest,
-    identity,
-    options_of,
+    drop_foreign_options,
     shipped,
     target_class,
 )
@@ -22,19 +21,13 @@ from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.grid import Grid
+from otfs_torch.core.options import remember_options
 from otfs_torch.fading import ChannelModel, Mixture, PathList
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import FrameSource, Simulator, round_to_bins
+from otfs_torch.results.cell import Point
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
-
-
-def check_memory(needed: float, what: str) -> None:
-    """Refuse `what`, a setting with its value, if it needs more bytes than the machine has."""
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
-        raise ValueError(
-            f"{what} is too large for memory: it needs about {needed / 2**30:.0f} GB. Lower it."
-        )
 
 
 class Experiment:
@@ -45,30 +38,28 @@ class Experiment:
 
     def __init__(self, settings: Settings, is_learning: bool = False) -> None:
         self.settings, self._is_learning = settings, is_learning
+        for part in ("waveform", "channel", "pilots", "model"):
+            drop_foreign_options(part, settings[part], settings.typed)
         self.out = Path(str(settings["out"])).expanduser()
         self.seed = checks.whole("seed", settings["seed"], 0)
         self.dtype = _DTYPES[checks.choice("dtype", settings["dtype"], _DTYPES)]
         self.effort = Effort(
             *map(settings.__getitem__, ("batch_size", "workers", "memory_mb", "device"))
         )
-        self._channel_identity: dict[str, Any] = {}
 
     def _channel(self, setting: str, entry: dict[str, Any]) -> ChannelModel:
         kind = target_class(setting, entry["_target_"])
         if kind is PathList and "hold_out" not in entry:
             entry["hold_out"] = self._is_learning
-        named = options_of(setting, kind, entry, 0)
+        named = checked_options(setting, kind, entry, 0)
         entry |= named
-        recorded = identity(kind, named)
         if kind is Mixture:
             named["channels"] = [
                 self._channel(f"{setting}.channels.{index}", shipped("channel", part, setting))
                 for index, part in enumerate(named["channels"])
             ]
         model = construct(setting, kind, **named)
-        if kind is PathList:
-            recorded["file"] = digest(named["file"])
-        self._channel_identity[setting] = recorded
+        remember_options(model, named)
         return model
 
     @cached_property
@@ -126,15 +117,11 @@ class Experiment:
         typed = [f"{key}={settings[key]}" for key in settings.typed if key.startswith("channel.")]
         return f"With {' and '.join(sorted(typed)) or 'channel=' + self.channel.name}, "
 
-    def simulator(self, channel: ChannelModel) -> Simulator:
-        """Frames of `channel` on this link."""
-        rounding, gains = self.settings["whole_bins"], self.settings["antenna_gains"]
-        return Simulator(self.link, channel, self.seed, rounding, gains, self.dtype)
-
     @cached_property
     def source(self) -> FrameSource:
         if self.settings["dataset"] is None:
-            return self.simulator(self.channel)
+            rounding, gains = self.settings["whole_bins"], self.settings["antenna_gains"]
+            return Simulator(self.link, self.channel, self.seed, rounding, gains, self.dtype)
         from otfs_torch.data.saved import SavedFrames  # h5py is slow to import
 
         return SavedFrames(Path(str(self.settings["dataset"])), self.link)
@@ -148,8 +135,4 @@ class Experiment:
 
     def frame_identity(self) -> dict[str, Any]:
         """All that decides the frames, as plain values."""
-        recorded = getattr(self.source, "identity", None)
-        if recorded is not None:
-            return recorded
-        names = ("seed", "whole_bins", "antenna_gains", "dtype")
-        return self.link.describe() | self._channel_identity | {n: self.settings[n] for n in names}
+        return frames_identity(self.source)

@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from otfs_torch.cli.catalog import CONF, GROUPS, options
 from otfs_torch.cli.errors import UsageError, checking
+from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.cli.settings import COMPONENTS, Settings, defaults
 from otfs_torch.core.checks import suggest
 
@@ -60,8 +61,6 @@ def compose(overrides: Sequence[str]) -> Settings:
 
 def _job(command: str, config: DictConfig, import_path: list[str]) -> None:
     """One job, which a launcher may run in another process."""
-    from otfs_torch.cli.main import keep_freed_memory
-
     keep_freed_memory()
     sys.path += [folder for folder in import_path if folder not in sys.path]
     run = HydraConfig.get()

@@ -1,6 +1,5 @@
 """The entry points. Torch is imported only once there is work to do."""
 
-import ctypes
 import os
 import sqlite3
 import sys
@@ -18,14 +17,6 @@ _PURPOSES = {
     "generate": "Write frames to file=FILE (.h5, .npz, .mat), or frames to send to transmit=FILE.",
     "estimate": "Estimate the channels of recording=FILE (.mat, .npy, .npz, .h5 or SigMF).",
 }
-
-
-def keep_freed_memory() -> None:
-    """Ask glibc to reuse large blocks. Mapping each anew costs more than the arithmetic on it."""
-    with suppress(OSError, AttributeError, TypeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(-3, 32 * 2**20)  # M_MMAP_THRESHOLD
-        mallopt(-1, 512 * 2**20)  # M_TRIM_THRESHOLD
 
 
 def run(work: Callable[[], object]) -> None:

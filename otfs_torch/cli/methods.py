@@ -9,20 +9,30 @@ import torch
 from torch import nn
 
 from otfs_torch.benchmark.oracles import Oracle
-from otfs_torch.cli.components import build, construct, identity, options_of, shipped, target_class
+from otfs_torch.cli.components import build, checked_options, construct, shipped, target_class
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.core.checks import NotApplicableError
+from otfs_torch.core.options import remember_options
 from otfs_torch.link.link import Link
 from otfs_torch.training.checkpoints import Checkpoint
+from otfs_torch.waveforms.base import waveform_options
 
 
 @dataclass
 class Methods:
-    """Built methods by label, what identifies each, and why others were skipped."""
+    """Built methods by label, and why others were skipped."""
 
     built: dict[str, Any] = field(default_factory=dict)
-    identities: dict[str, dict[str, Any]] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
+
+    def add(self, name: str, model: nn.Module) -> str:
+        """Add `model` under `name`, numbered if that is taken, and give its label."""
+        label, copy = name, 1
+        while label in self.built:
+            copy += 1
+            label = f"{name}_{copy}"
+        self.built[label] = model
+        return label
 
 
 def _assumed(experiment: Experiment, setting: str, changes: Any) -> Link:
@@ -33,7 +43,7 @@ def _assumed(experiment: Experiment, setting: str, changes: Any) -> Link:
         entry = {
             k: v for k, v in shipped("waveform", changes, setting).items() if "${" not in str(v)
         }
-    elif all(link.waveform._options().get(name) == value for name, value in changes.items()):
+    elif all(waveform_options(link.waveform).get(name) == value for name, value in changes.items()):
         settings = " or ".join(changes)
         raise NotApplicableError(f"It assumes what the link already is. Set the link's {settings}.")
     else:
@@ -43,8 +53,8 @@ def _assumed(experiment: Experiment, setting: str, changes: Any) -> Link:
 
 def method(
     experiment: Experiment, setting: str, entry: dict[str, Any], link: Link | None = None
-) -> tuple[Any, dict[str, Any]]:
-    """An estimator, detector or model, and what identifies it. Its options may name others."""
+) -> Any:
+    """An estimator, detector or model. Its options may name others."""
     entry |= shipped(setting.partition(".")[0], entry, f"{setting}._target_")
     if entry.get("assume"):
         link = _assumed(experiment, f"{setting}.assume", entry["assume"])
@@ -52,16 +62,17 @@ def method(
     kind = target_class(setting, entry["_target_"])
     if not issubclass(kind, nn.Module | Oracle):
         raise TypeError(f"{setting}._target_={entry['_target_']} must be a torch.nn.Module.")
-    named = options_of(setting, kind, {k: v for k, v in entry.items() if k != "assume"}, 1)
+    named = checked_options(setting, kind, {k: v for k, v in entry.items() if k != "assume"}, 1)
     entry |= named
-    recorded = identity(kind, named) | {"assume": entry.get("assume")}
     for option, group in (("estimator", "estimators"), ("detector", "detectors")):
         if named.get(option) is not None:
             inner = shipped(group, named[option], f"{setting}.{option}")
-            named[option], recorded[option] = method(experiment, f"{setting}.{option}", inner, link)
+            named[option] = method(experiment, f"{setting}.{option}", inner, link)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(experiment.seed)
-        return construct(setting, kind, link, **named), recorded
+        built = construct(setting, kind, link, **named)
+    remember_options(built, named | ({"assume": entry["assume"]} if entry.get("assume") else {}))
+    return built
 
 
 def methods(experiment: Experiment, group: str) -> Methods:
@@ -69,19 +80,17 @@ def methods(experiment: Experiment, group: str) -> Methods:
     found, link = Methods(), experiment.link
     for label, entry in experiment.settings[group].items():
         try:
-            built, recorded = method(experiment, f"{group}.{label}", entry, link)
+            found.built[label] = method(experiment, f"{group}.{label}", entry, link)
         except NotApplicableError as reason:
             found.skipped[label] = str(reason)
-        else:
-            found.built[label], found.identities[f"{group}.{label}"] = built, recorded
     return found
 
 
-def checkpoints(experiment: Experiment) -> Iterator[tuple[Checkpoint, Path, nn.Module]]:
-    """Each checkpoint, its file and its model. `model._target_` names a user's class."""
+def checkpoints(experiment: Experiment) -> Iterator[tuple[str, nn.Module]]:
+    """Each checkpoint's label and model. `model._target_` names a user's class."""
     files = experiment.settings["checkpoints"] or []
     for name in files if isinstance(files, list) else [files]:
         file = Path(str(name)).expanduser()
         checkpoint = Checkpoint.read(file)
         named = target_class("model", experiment.settings["model._target_"])
-        yield checkpoint, file, checkpoint.build(file, experiment.link, named)
+        yield checkpoint.name, checkpoint.build(file, experiment.link, named)

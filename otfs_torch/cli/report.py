@@ -46,9 +46,9 @@ def merge() -> None:
     parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="a run, or a sweep")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="where to write")
     arguments = parser.parse_args()
-    from otfs_torch.benchmark.folder import exclusive, refuse_outputs
-    from otfs_torch.benchmark.merge import all_results, read_runs
-    from otfs_torch.benchmark.report import page, terminal
+    from otfs_torch.report import page, terminal
+    from otfs_torch.results.folder import exclusive, refuse_outputs
+    from otfs_torch.results.merge import all_results, read_runs
 
     out = arguments.out
     with checking():

@@ -7,6 +7,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from otfs_torch.core.grid import Grid, check_frames
+from otfs_torch.core.legacy import OldHookNames
 from otfs_torch.core.operators import Operator, Sum, adjoint
 from otfs_torch.core.paths import Paths
 from otfs_torch.core.tensors import complex_dtype
@@ -15,7 +16,7 @@ from otfs_torch.core.transforms import dzt, idzt
 _LARGEST_MATRIX = 2**28
 
 
-class Channel:
+class Channel(OldHookNames):
     """A batch of linear maps H from sent to received frames, held without a matrix.
 
     Get one from `waveform.channel(paths)`, `waveform.tap_channel(taps)` or an estimator.
@@ -43,7 +44,7 @@ class Channel:
         self._build = build
         self._built: dict[tuple[torch.dtype, bool], Operator] = {}
 
-    def _operator(self, dtype: torch.dtype) -> Operator:
+    def operator(self, dtype: torch.dtype) -> Operator:
         """The map on time samples [..., antennas, Q], built at its first use."""
         key = (dtype, torch.is_grad_enabled())
         if key not in self._built:
@@ -55,7 +56,7 @@ class Channel:
         check_frames("The frame", frames, (*antenna_axis, *self.grid.shape))
         dtype = complex_dtype(frames.dtype, self.dtype)
         samples = idzt(frames.to(dtype) if antenna_axis else frames.to(dtype)[..., None, :, :])
-        result = dzt(step(self._operator(dtype), samples), self.grid.delay_bins)
+        result = dzt(step(self.operator(dtype), samples), self.grid.delay_bins)
         return result if antenna_axis else result[..., 0, :, :]
 
     def __call__(self, frames: Complex[Tensor, "... M N"]) -> Complex[Tensor, "... M N"]:
@@ -78,7 +79,7 @@ class Channel:
         )
         return Channel(
             self.grid,
-            lambda dtype: Sum([self._operator(dtype), other._operator(dtype)]),
+            lambda dtype: Sum([self.operator(dtype), other.operator(dtype)]),
             like,
             self.antennas,
         )

@@ -2,7 +2,9 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -10,20 +12,40 @@ T = TypeVar("T")
 
 
 class Memo:
-    """A thread-safe cache, which is empty again after pickling or copying."""
+    """A thread-safe cache, which is empty again after pickling or copying.
 
-    def __init__(self) -> None:
+    With `most`, the oldest value makes room once there are that many.
+    """
+
+    def __init__(self, most: int | None = None) -> None:
+        self._most = most
         self._values: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
 
     def __call__(self, key: Hashable, build: Callable[[], T]) -> T:
         """The value under `key`, from `build` the first time."""
-        if key not in self._values:
-            # Tensors made in inference mode could not be used in training later.
-            with self._lock, torch.inference_mode(False), torch.no_grad():
-                if key not in self._values:
-                    self._values[key] = build()
-        return self._values[key]
+        with suppress(KeyError):
+            return self._values[key]
+        # Tensors made in inference mode could not be used in training later.
+        with self._lock, torch.inference_mode(False), torch.no_grad():
+            if key not in self._values:
+                if len(self._values) == self._most:
+                    self.forget(next(iter(self._values)))
+                self._values[key] = build()
+            return self._values[key]
 
-    def __reduce__(self) -> tuple[type["Memo"], tuple[()]]:
-        return Memo, ()
+    def forget(self, key: Hashable) -> None:
+        """Drop the value under `key`, if there is one."""
+        with self._lock:
+            self._values.pop(key, None)
+
+    def __reduce__(self) -> tuple[type["Memo"], tuple[int | None]]:
+        return Memo, (self._most,)
+
+
+_MEMOS: "WeakKeyDictionary[Any, Memo]" = WeakKeyDictionary()
+
+
+def memo_of(owner: object) -> Memo:
+    """The cache that lives as long as `owner` does. Its values must not refer to `owner`."""
+    return _MEMOS.setdefault(owner, Memo())

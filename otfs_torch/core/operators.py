@@ -12,6 +12,18 @@ import torch
 from torch import Tensor
 from torch.fft import fft, ifft
 
+__all__ = [
+    "Chain",
+    "FilterBank",
+    "Mix",
+    "Operator",
+    "Roll",
+    "Scale",
+    "Sum",
+    "Transposed",
+    "in_frequency",
+]
+
 Transform = Callable[..., Tensor]
 _ROWS_A_CALL = 32  # planning an FFT costs about as much as transforming 10 to 20 rows
 _SAMPLES_A_CALL = 2**21  # larger temporaries are mapped afresh each time
@@ -32,18 +44,37 @@ def batched(axes: int) -> Any:
     return field(metadata={"axes": axes})
 
 
-def of_frames(operator: Any, frames: Tensor) -> Any:
-    """The part of an operator, which is a dataclass, that serves `frames` of its one batch axis."""
+def of_frames(operator: Any, frames: Tensor, count: int) -> Operator:
+    """The part of an operator that serves `frames` of the `count` on its one batch axis."""
+    if isinstance(operator, _Among) or not type(operator).__module__.startswith("otfs_torch."):
+        return _Among(operator, frames, count)
     changes: dict[str, Any] = {}
     for entry in fields(operator):
         value = getattr(operator, entry.name)
         if isinstance(value, Tensor) and value.ndim > entry.metadata["axes"] and len(value) > 1:
             changes[entry.name] = value.index_select(0, frames)
-        elif isinstance(value, list):
-            changes[entry.name] = [of_frames(part, frames) for part in value]
+        elif isinstance(value, list | tuple):
+            changes[entry.name] = [of_frames(part, frames, count) for part in value]
         elif hasattr(value, "apply"):
-            changes[entry.name] = of_frames(value, frames)
+            changes[entry.name] = of_frames(value, frames, count)
     return replace(operator, **changes)
+
+
+class _Among:
+    """Some frames of a user's operator, whose tensors are not known: the others are sent zeros."""
+
+    def __init__(self, operator: Operator, frames: Tensor, count: int) -> None:
+        self._whole, self._frames, self._count = operator, frames, count
+
+    def _padded(self, samples: Tensor) -> Tensor:
+        zeros = samples.new_zeros(self._count, *samples.shape[1:])
+        return zeros.index_copy(0, self._frames, samples)
+
+    def apply(self, samples: Tensor) -> Tensor:
+        return self._whole.apply(self._padded(samples))[self._frames]
+
+    def transpose(self, samples: Tensor) -> Tensor:
+        return self._whole.transpose(self._padded(samples))[self._frames]
 
 
 def add_product(total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
@@ -60,7 +91,7 @@ def add_mixed(total: Tensor | None, weights: Tensor, samples: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Chain:
+class Chain(Operator):
     """The operators `steps`, first to last."""
 
     steps: Sequence[Operator]
@@ -77,7 +108,7 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Sum:
+class Sum(Operator):
     """The sum of operators."""
 
     terms: Sequence[Operator]
@@ -92,7 +123,7 @@ class Sum:
 
 
 @dataclass(frozen=True)
-class Transposed:
+class Transposed(Operator):
     """The transpose of an operator."""
 
     operator: Operator
@@ -105,7 +136,7 @@ class Transposed:
 
 
 @dataclass(frozen=True)
-class Scale:
+class Scale(Operator):
     """Multiplies every antenna's samples by `weights` [..., samples]."""
 
     weights: Tensor = batched(1)
@@ -117,7 +148,7 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Mix:
+class Mix(Operator):
     """Mixes antennas sample by sample, with `weights` [..., rx, tx, samples]."""
 
     weights: Tensor = batched(3)
@@ -130,7 +161,7 @@ class Mix:
 
 
 @dataclass(frozen=True)
-class Roll:
+class Roll(Operator):
     """A cyclic delay by `shift` samples."""
 
     shift: int
@@ -143,7 +174,7 @@ class Roll:
 
 
 @dataclass(frozen=True)
-class Repeat:
+class Repeat(Operator):
     """Repeats the samples `periods` times. Its transpose folds them back."""
 
     periods: int
@@ -156,7 +187,7 @@ class Repeat:
 
 
 @dataclass(frozen=True)
-class Blockwise:
+class Blockwise(Operator):
     """The unitary `transform` (`fft` or `ifft`) of each block of `size` samples."""
 
     transform: Transform
@@ -174,7 +205,7 @@ def in_frequency(size: int, *steps: Operator) -> Operator:
 
 
 @dataclass(frozen=True)
-class FilterBank:
+class FilterBank(Operator):
     """Σ_g ramp_g[t] · (filter_g ∗ s)[t]: one convolution for each Doppler.
 
     `spectra` [..., rx, tx, G, L] are the filters' DFTs and `ramps` is [..., G, T]. The T samples

@@ -23,14 +23,15 @@ class Paths:
         gain: complex, [..., P]; or [..., rx, tx, P] when made by `Paths.mimo`.
         delay: seconds, [..., P].
         doppler: hertz, [..., P].
+        run: a promise that each `run` consecutive paths have one Doppler, so that they can share
+            one convolution.
     """
 
     gain: Tensor
     delay: Tensor
     doppler: Tensor
     has_antennas: bool = field(default=False, kw_only=True)
-    # Runs of this many paths share a Doppler, and so share one convolution.
-    _run: int = field(default=1, kw_only=True, repr=False)
+    run: int = field(default=1, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         gain = _as_tensor(self.gain, torch.complex64)
@@ -95,13 +96,13 @@ class BinPaths:
     @classmethod
     def of(cls, paths: Paths, grid: Grid, dtype: torch.dtype) -> "BinPaths":
         """Convert `paths` to the bins of `grid`, with gains of `dtype`."""
-        batch_axes, groups = paths.delay.ndim - 1, (-1, paths._run)
+        batch_axes, groups = paths.delay.ndim - 1, (-1, paths.run)
         delay = _without_repeats(paths.delay, batch_axes).double() / grid.delay_resolution
         doppler = _without_repeats(paths.doppler, batch_axes).double() / grid.doppler_resolution
         return cls(
             gain_matrix(paths).to(dtype).unflatten(-1, groups),
             delay.unflatten(-1, groups),
-            doppler[..., :: paths._run],
+            doppler[..., :: paths.run],
         )
 
     def mix(self, shapes: Tensor, weight: Tensor | None = None) -> Tensor:

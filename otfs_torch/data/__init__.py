@@ -1,1 +1,5 @@
-"""Streams of frames, saved frames, and users' recordings."""
+"""Streams of frames, and frames on disk."""
+
+from otfs_torch.data.stream import FrameStream
+
+__all__ = ["FrameStream"]

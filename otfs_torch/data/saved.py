@@ -11,10 +11,10 @@ import torch
 
 from otfs_torch.core import checks
 from otfs_torch.core.records import atomic, check_version, differences
-from otfs_torch.data.arrays import write_arrays
-from otfs_torch.data.axes import frame_axes
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Frames, FrameSource
+from otfs_torch.recordings.arrays import write_arrays
+from otfs_torch.recordings.axes import frame_axes
 
 FORMAT_VERSION = 1
 _HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -42,7 +42,7 @@ def _batches(
             "noise_var": seen.noise_var,
             "pilot_energy": seen.pilot_energy,
         }
-        if not link._layout.shares_frame:
+        if not link.layout.shares_frame:
             arrays["received_data"] = seen.data
         yield {name: np.asarray(value) for name, value in arrays.items()}
 

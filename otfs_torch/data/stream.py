@@ -1,13 +1,21 @@
 """Frames as a PyTorch dataset."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 
+import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from otfs_torch.link.simulator import FrameSource
+from otfs_torch.core import checks
+from otfs_torch.link.simulator import SPLITS, FrameSource
+
+
+def _place() -> tuple[int, int]:
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_rank(), torch.distributed.get_world_size()
+    return 0, 1
 
 
 @dataclass
@@ -15,16 +23,30 @@ class FrameStream(IterableDataset[dict[str, Tensor]]):
     """Batches of `Frames.tensors()` that no other rank, worker or step ever repeats.
 
     Step s of rank r holds batch s · `ranks` + r of the split, so a stream resumes from
-    `first_step` alone. It ends after `frames` frames over all ranks, or never.
+    `first_step` alone. It ends after `frames` frames over all ranks, or never. By default the
+    rank is that of `torch.distributed`.
+
+    The stream makes its own batches, so a loader takes it with `batch_size=None`:
+
+    >>> import otfs_torch as ot
+    >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(8, 4, 15e3)), ot.pilots.Exclusive(), 1e-5, 900)
+    >>> simulator = ot.Simulator(link, ot.fading.RandomPaths(1e-5, 900))
+    >>> loader = torch.utils.data.DataLoader(FrameStream(simulator, frames=40), batch_size=None)
+    >>> [len(ot.Frames(link, **batch)) for batch in loader]
+    [32, 8]
     """
 
     source: FrameSource
-    split: str
-    batch_size: int
+    split: str = "train"
+    batch_size: int = 32
     frames: int | None = None
     first_step: int = 0
-    rank: int = 0
-    ranks: int = 1
+    rank: int = field(default_factory=lambda: _place()[0])
+    ranks: int = field(default_factory=lambda: _place()[1])
+
+    def __post_init__(self) -> None:
+        checks.choice("split", self.split, SPLITS)
+        checks.whole("batch_size", self.batch_size)
 
     def __iter__(self) -> Iterator[dict[str, Tensor]]:
         worker = get_worker_info()

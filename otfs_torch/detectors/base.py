@@ -7,13 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel, respond
+from otfs_torch.core.legacy import OldHookNames
+from otfs_torch.core.options import RemembersOptions
 from otfs_torch.core.tensors import energy
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation, Received
 
 
 class Detection:
-    """Detected data. With antennas, every tensor has an axis for the transmit antennas."""
+    """Detected data. With antennas, every tensor has an axis for the transmit antennas.
+
+    Attributes:
+        scaled: the soft symbols [..., tx, M, N] as the detector gave them.
+    """
 
     def __init__(
         self, link: Link, scaled: Tensor, calibrate: Callable[[], tuple[Tensor, Tensor]]
@@ -23,42 +29,47 @@ class Detection:
         `calibrate` gives that gain and the unbiased error variance. It may cost as much as
         detection, and runs only if something needs it.
         """
-        self._link, self._scaled, self._calibrate = link, scaled, calibrate
+        self._link, self.scaled, self._calibrate = link, scaled, calibrate
 
     @cached_property
     def _calibration(self) -> tuple[Tensor, Tensor]:
         return self._calibrate()
 
     def _masked(self, values: Tensor) -> Tensor:
-        return self._link._public(values * self._link.data_mask.to(values.device))
+        return as_public(self._link, values * self._link.data_mask.to(values.device))
 
     @cached_property
     def symbols(self) -> Tensor:
         """Soft, unbiased symbols [..., M, N], zero off the data mask."""
-        return self._masked(self._scaled / self._calibration[0])
+        return self._masked(self.scaled / self._calibration[0])
 
     @cached_property
     def variance(self) -> Tensor:
         """The variance of each symbol's error [..., M, N], zero off the data mask."""
-        return self._masked(self._calibration[1].expand(self._scaled.shape))
+        return self._masked(self._calibration[1].expand(self.scaled.shape))
 
     @cached_property
     def bits(self) -> Tensor:
         """The bits of the nearest points, uint8 [..., bits], in the order of `Link.map`."""
         link = self._link
         signs_suffice = link.constellation.order == 4
-        symbols = link._public(self._scaled) if signs_suffice else self.symbols
-        return link.constellation.decide(link._on_data(symbols))
+        symbols = as_public(link, self.scaled) if signs_suffice else self.symbols
+        return link.constellation.decide(link.layout.on_data(symbols))
 
     @cached_property
     def logits(self) -> Tensor:
         """log P(1)/P(0) of each bit [..., bits], differentiable."""
         link = self._link
-        return link.constellation.logits(link._on_data(self.symbols), link._on_data(self.variance))
+        return link.constellation.logits(
+            link.layout.on_data(self.symbols), link.layout.on_data(self.variance)
+        )
 
 
-class Detector(nn.Module):
-    """The base of the detectors. Call one as `detector(estimate, seen)`."""
+class Detector(OldHookNames, RemembersOptions, nn.Module):
+    """The base of the detectors. Call one as `detector(estimate, seen)`.
+
+    A subclass defines `detect`, and raises `NotApplicableError` for a link that it cannot serve.
+    """
 
     def __init__(self, link: Link) -> None:
         super().__init__()
@@ -76,18 +87,18 @@ class Detector(nn.Module):
         if (estimate.grid, estimate.antennas) != (link.grid, antennas):
             raise ValueError("The estimate's grid or antennas are not the link's.")
         frames = received.frames.to(torch.promote_types(received.frames.dtype, estimate.dtype))
-        if link._layout.shares_frame:
-            pilot = respond(estimate, link._layout.pilot.to(frames))
+        if link.layout.shares_frame:
+            pilot = respond(estimate, link.layout.pilot.to(frames))
             frames = frames - received.pilot_amplitude * pilot
         batch = torch.broadcast_shapes(received.batch_shape, estimate.batch_shape)
         frames = frames.expand(*batch, -1, -1, -1)
         # Rounding acts as noise, which keeps a noise-free frame's equations solvable.
         rounding = torch.finfo(frames.dtype).eps * energy(frames.detach(), 3) / link.grid.size
-        return self._detect(estimate, frames, received.noise_var.maximum(rounding + 1e-15))
+        return self.detect(estimate, frames, received.noise_var.maximum(rounding + 1e-15))
 
-    def _detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+    def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         """Detect from `frames` [..., rx, M, N], which hold no pilot, with `noise_var` [...]."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define detect.")
 
 
 def linear_calibration(error: Tensor) -> tuple[Tensor, Tensor]:

@@ -30,13 +30,13 @@ class _NormalEquations:
     noise: Tensor
 
     def _masked(self, samples: Tensor) -> Tensor:
-        if not self.link._layout.shares_frame:
+        if not self.link.layout.shares_frame:
             return samples
         return idzt(dzt(samples, self.link.grid.delay_bins) * self.mask)
 
     def matched(self, received: Tensor) -> Tensor:
         """D HᴴC⁻¹ · received."""
-        return self._masked(adjoint(self.channel, self.link.waveform._noise.solve(received)))
+        return self._masked(adjoint(self.channel, self.link.waveform.noise_model.solve(received)))
 
     def apply(self, samples: Tensor) -> Tensor:
         return torch.addcmul(self.matched(self.channel.apply(samples)), self.noise, samples)
@@ -45,7 +45,9 @@ class _NormalEquations:
         return self._masked(self.inverse.apply(samples))
 
     def of_frames(self, frames: Tensor) -> "_NormalEquations":
-        channel, inverse = of_frames(self.channel, frames), of_frames(self.inverse, frames)
+        channel, inverse = (
+            of_frames(x, frames, len(self.noise)) for x in (self.channel, self.inverse)
+        )
         return _NormalEquations(self.link, channel, inverse, self.mask, self.noise[frames])
 
 
@@ -68,9 +70,9 @@ class LMMSE(Detector):
         self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance, 0)
         self.iterations = checks.whole("iterations", iterations)
 
-    def _detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+    def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         link, M = self.link, self.link.grid.delay_bins
-        channel, samples = estimate._operator(frames.dtype), idzt(frames)
+        channel, samples = estimate.operator(frames.dtype), idzt(frames)
         noise = noise_var[..., None, None]
         inverse = short_time_inverse(link, channel, samples, noise)
         mask = link.data_mask.to(frames)
@@ -78,7 +80,7 @@ class LMMSE(Detector):
         tolerance = self.tolerance
         if tolerance is None:
             tolerance = 1e-9 if frames.dtype == torch.complex128 else 0.03
-        goal = tolerance**2 * noise.detach() * link.tx_antennas * len(link._data_bins(mask))
+        goal = tolerance**2 * noise.detach() * link.tx_antennas * len(link.layout.data_bins)
 
         def solve(target: Tensor) -> Tensor:
             return dzt(conjugate_gradients(system, target, goal, self.iterations), M)

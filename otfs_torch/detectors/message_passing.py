@@ -7,7 +7,7 @@ from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.tensors import all_true, energy, phasor, power, unit_probe
 from otfs_torch.detectors.base import Detection, Detector
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, require_single_antenna
 
 _IMPULSES = 128  # frames of up to this many bins have every matrix entry measured
 _EDGES_AT_ONCE = 2**17
@@ -34,12 +34,12 @@ class MessagePassing(Detector):
         self, link: Link, taps: int = 32, iterations: int = 20, damping: float = 0.6
     ) -> None:
         super().__init__(link)
-        link._require_single_antenna(self, "lmmse")
+        require_single_antenna(link, self, "lmmse")
         self.taps = min(checks.whole("taps", taps), link.grid.size)
         self.iterations = checks.whole("iterations", iterations)
         self.damping = checks.number("damping", checks.positive("damping", damping), 0, 1)
 
-    def _detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+    def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         grid = self.link.grid
         received = frames.reshape(-1, grid.size)
         weight, bins = self._sparse_matrix(estimate, frames[..., 0, :, :])
@@ -70,7 +70,7 @@ class MessagePassing(Detector):
 
         centre = torch.full((1,), M // 2 * N + N // 2, device=device)
         strongest = power(responses(centre)[0]).topk(self.taps).indices[..., None]
-        earliest = -((M - len(self.link._spread.window.delays)) // 2)
+        earliest = -((M - len(self.link.spread.window.delays)) // 2)
         delay = (strongest // N - M // 2 - earliest) % M + earliest
         doppler = strongest % N - N // 2
         symbol = torch.arange(M * N, device=device)
@@ -84,7 +84,7 @@ class MessagePassing(Detector):
             for part in probed.flatten().split(max(1, _EDGES_AT_ONCE // like.numel()))
         ]
         weight = torch.cat(measured, -1)[..., row * probed.shape[1] + column // stride]
-        twist = self.link.waveform._taps.twist
+        twist = self.link.waveform.tap_model.twist
         turns = twist(row, column, delay, doppler)
         turns = turns - twist(row, column - column % stride, delay, doppler)
         return weight * phasor(turns.to(like.real)), bins

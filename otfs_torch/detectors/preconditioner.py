@@ -24,7 +24,7 @@ def short_time_inverse(link: Link, channel: Operator, samples: Tensor, noise: Te
         # The response to one impulse a block, cut into blocks, is the response at that time.
         to_blocks = Roll(M // 2 - centre)
         echoes = channel.apply(each_antenna * (position == centre).tile(N)).detach()
-        echoes = to_blocks.apply(link.waveform._noise.whiten(echoes))
+        echoes = to_blocks.apply(link.waveform.noise_model.whiten(echoes))
         response = torch.fft.fft(echoes.unflatten(-1, (N, M)))
         inverse = _inverse_gram(response.movedim(0, -3), noise.detach())
         from_blocks = Roll(-to_blocks.shift)

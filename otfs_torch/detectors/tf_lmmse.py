@@ -6,7 +6,7 @@ from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.tensors import energy, power, unit_probe
 from otfs_torch.core.transforms import isfft, sfft
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, require_single_antenna
 
 
 class TFLMMSE(Detector):
@@ -18,9 +18,9 @@ class TFLMMSE(Detector):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        link._require_single_antenna(self, "lmmse")
+        require_single_antenna(link, self, "lmmse")
 
-    def _detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+    def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         grid = self.link.grid
         impulse = frames.new_zeros(1, *grid.shape)
         impulse[0, grid.delay_bins // 2, grid.doppler_bins // 2] = 1

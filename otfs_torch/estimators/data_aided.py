@@ -4,11 +4,12 @@ from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.lmmse import LMMSE
-from otfs_torch.estimators.base import Estimator, Fit, PathEstimator
-from otfs_torch.estimators.dictionary.measure import measure_with_data
+from otfs_torch.estimators.base import Estimator, PathEstimator
 from otfs_torch.estimators.path_by_path import PathByPath
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.measure import measure_with_data
 
 _SAMPLES_AT_ONCE = 2**13  # every frame has atoms of its own, so few frames fit in the cache
 
@@ -35,7 +36,7 @@ class DataAided(Estimator):
     ) -> None:
         super().__init__(link)
         if estimator is None:
-            link._require_single_antenna(self, "its option estimator=newton or estimator=rg_omp")
+            require_single_antenna(link, self, "its option estimator=newton or estimator=rg_omp")
             estimator = PathByPath(link)
         if not isinstance(estimator, PathEstimator):
             raise TypeError(
@@ -56,6 +57,6 @@ class DataAided(Estimator):
             )
             size = max(1, _SAMPLES_AT_ONCE // measurement.dictionary.size)
             starts = range(0, len(measurement), size)
-            fit = Fit.join([self.estimator._fit(measurement[i : i + size]) for i in starts])
-            estimate = self.estimator._channel(fit, seen)
+            fit = Fit.join([self.estimator.fit_paths(measurement[i : i + size]) for i in starts])
+            estimate = self.estimator.to_channel(fit, seen)
         return estimate

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.estimators.base import Fit, PathEstimator
-from otfs_torch.estimators.dictionary.base import Measurement, principal_basis, product
-from otfs_torch.estimators.groups import Groups
+from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.groups import Groups
+from otfs_torch.sensing.lattices import finest_lattice
 
 _LOSS = 1e-6  # directions that hold this share of the grid's energy are not measured
 _DEFAULT_POINTS = 600
@@ -24,9 +26,9 @@ class GaussianEstimator(PathEstimator):
         self, link: Link, delay_oversampling: int | None, doppler_oversampling: int | None
     ) -> None:
         super().__init__(link)
-        self._grid = self._finest_lattice(delay_oversampling, doppler_oversampling, _DEFAULT_POINTS)
+        self._grid = finest_lattice(link, delay_oversampling, doppler_oversampling, _DEFAULT_POINTS)
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         dictionary = measurement.dictionary
 
         def compact() -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from otfs_torch.core.channel import Channel
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.model_dependent import ModelDependent
 from otfs_torch.estimators.model_free import ModelFree
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation, Received
 
 
@@ -21,17 +21,17 @@ class Hybrid(Estimator):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        link._require_single_antenna(self, "model_free, rg_omp, rg_bl or newton")
+        require_single_antenna(link, self, "model_free, rg_omp, rg_bl or newton")
         self.model_free = ModelFree(link)
         self.model_dependent = ModelDependent(link)
 
     def forward(self, seen: Observation) -> Channel:
         paths = self.model_dependent(seen)
         received = Received.pilot(self.link, seen)
-        return paths + self.model_free._channel(self._excess(paths, received))
+        return paths + self.model_free.to_channel(self._excess(paths, received))
 
     def _excess(self, paths: Channel, received: Received) -> Tensor:
         """The table [..., 1, 1, rows, columns] that is added to the paths."""
         assert paths.paths is not None
-        own_taps = self.link.waveform._own_taps(paths.paths, self.model_free._window)
-        return self.model_free._read(received) - own_taps[..., None, None, :, :]
+        own_taps = self.link.waveform.own_taps(paths.paths, self.model_free.read_window)
+        return self.model_free.read_taps(received) - own_taps[..., None, None, :, :]

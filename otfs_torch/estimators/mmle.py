@@ -5,10 +5,12 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.tensors import all_true, energy, power
-from otfs_torch.estimators.base import Fit, PathEstimator
-from otfs_torch.estimators.bins import read_bins
-from otfs_torch.estimators.dictionary.base import Dictionary, Measurement
-from otfs_torch.link.link import Link
+from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.link.link import Link, require_single_antenna
+from otfs_torch.sensing.bins import read_bins
+from otfs_torch.sensing.dictionary import Dictionary, Measurement
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.lattices import lattice_of
 
 
 class MMLE(PathEstimator):
@@ -37,17 +39,17 @@ class MMLE(PathEstimator):
         noise_stop: float = 0.0,
     ) -> None:
         super().__init__(link)
-        link._require_single_antenna(self, "rg_omp, rg_bl or newton")
+        require_single_antenna(link, self, "rg_omp, rg_bl or newton")
         self.max_paths = checks.whole("max_paths", max_paths)
         self.tolerance = checks.number("tolerance", tolerance, 0)
         self.noise_stop = checks.number("noise_stop", noise_stop, 0)
-        self._bins = self._lattice()
+        self._bins = lattice_of(link)
         self._fine = self._bins.refined(
             checks.whole("delay_refinement", delay_refinement),
             checks.whole("doppler_refinement", doppler_refinement),
         )
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         dictionary, residual = measurement.dictionary, measurement.values
         running = torch.ones_like(measurement.noise, dtype=torch.bool)
         points, gains = [], []

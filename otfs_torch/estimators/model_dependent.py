@@ -5,11 +5,12 @@ from torch import Tensor
 
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.tensors import all_true, power
-from otfs_torch.estimators.base import Fit, PathEstimator
-from otfs_torch.estimators.bins import read_bins
-from otfs_torch.estimators.dictionary.base import Measurement
-from otfs_torch.estimators.dictionary.lattice import Lattice
-from otfs_torch.link.link import Link
+from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.link.link import Link, require_point_pilot, require_single_antenna
+from otfs_torch.sensing.bins import read_bins
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.lattices import Lattice, lattice_of
 
 
 class ModelDependent(PathEstimator):
@@ -22,16 +23,16 @@ class ModelDependent(PathEstimator):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        link._require_single_antenna(self, "rg_omp, rg_bl or newton")
-        link._require_point_pilot(self)
-        self._bins = self._lattice()
+        require_single_antenna(link, self, "rg_omp, rg_bl or newton")
+        require_point_pilot(link, self)
+        self._bins = lattice_of(link)
         delays, dopplers = self._bins.delays, self._bins.dopplers
         self._halves = Lattice(
             range(2 * delays[-1] + 1), range(2 * dopplers[0], 2 * dopplers[-1] + 1), 2, 2
         )
-        self._lattice(2, 2)  # refuses a spread whose half bins are too many
+        lattice_of(link, 2, 2)  # refuses a spread whose half bins are too many
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         bins = read_bins(measurement.dictionary, self._bins, measurement.values)[:, 0]
         points, is_new = self._pick_points(power(bins.detach()))
         return self._fit_points(measurement, points, is_new, 1e-12)

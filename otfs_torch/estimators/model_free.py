@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, require_point_pilot
 from otfs_torch.link.observation import Observation, Received
 
 
@@ -20,20 +20,23 @@ class ModelFree(Estimator):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        link._require_point_pilot(self)
-        self._model = link.waveform._tap_model()
-        self._window = link._layout.read_window
+        require_point_pilot(link, self)
+        self._model = link.waveform.checked_tap_model()
+        self.read_window = link.layout.read_window or link.spread.window
 
     def forward(self, seen: Observation) -> Channel:
-        return self._channel(self._read(Received.pilot(self.link, seen)))
+        return self.to_channel(self.read_taps(Received.pilot(self.link, seen)))
 
-    def _read(self, received: Received) -> Tensor:
+    def read_taps(self, received: Received) -> Tensor:
         """The taps [..., rx, tx, rows, columns]."""
         frames = received.frames / received.pilot_amplitude
-        points = self.link._layout.points
-        return torch.stack([self._model.read(frames, point, self._window) for point in points], -3)
+        points = self.link.layout.points
+        return torch.stack(
+            [self._model.read(frames, point, self.read_window) for point in points], -3
+        )
 
-    def _channel(self, taps: Tensor) -> Channel:
+    def to_channel(self, taps: Tensor) -> Channel:
+        """The channel of taps such as `read_taps` gives."""
         has_antennas = self.link.has_antennas
         taps = taps if has_antennas else taps[..., 0, 0, :, :]
-        return self.link.waveform.tap_channel(taps, self._window.first_bin, has_antennas)
+        return self.link.waveform.tap_channel(taps, self.read_window.first_bin, has_antennas)

@@ -8,12 +8,14 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.tensors import energy, indices_of, power
-from otfs_torch.estimators.base import Fit, PathEstimator
-from otfs_torch.estimators.dictionary.base import Measurement
-from otfs_torch.estimators.dictionary.interpolated import REACH
-from otfs_torch.estimators.growth import Growth
-from otfs_torch.estimators.least_squares import by_antenna, fit_gains, noise_level
+from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.growth import Growth
+from otfs_torch.sensing.interpolated import REACH
+from otfs_torch.sensing.lattices import finest_lattice
+from otfs_torch.sensing.least_squares import by_antenna, fit_gains, noise_level
 
 _SEARCH_POINTS = 1200
 _LONGEST_STEP = 0.4  # bins
@@ -68,9 +70,9 @@ class Newton(PathEstimator):
         self.overshoot = checks.number("overshoot", overshoot, 0, REACH - 0.1)
         gains = link.rx_antennas * link.tx_antennas
         self._level = noise_level(link, gains, checks.number("margin", margin, 0))
-        self._search = self._finest_lattice(None, None, _SEARCH_POINTS)
+        self._search = finest_lattice(link, None, None, _SEARCH_POINTS)
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         with torch.no_grad():
             found = self._grow(measurement)
         # Each path is shrunk as its own strength suggests, which also silences the padding.
@@ -100,7 +102,7 @@ class Newton(PathEstimator):
 
     def _refine(self, measurement: Measurement, places: Tensor) -> _State:
         """Levenberg-Marquardt steps on all delays and Dopplers, kept within the spread."""
-        spread, slack = self.link._spread, self.overshoot
+        spread, slack = self.link.spread, self.overshoot
         low = places.new_tensor([[-slack], [spread.min_doppler - slack]])
         high = places.new_tensor([[spread.max_delay + slack], [spread.max_doppler + slack]])
         state = _linearise(measurement, places.clamp(low, high))

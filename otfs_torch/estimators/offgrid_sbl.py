@@ -6,12 +6,14 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.tensors import energy
-from otfs_torch.estimators.base import Fit, PathEstimator
-from otfs_torch.estimators.dictionary.base import Measurement, principal_basis, product
-from otfs_torch.estimators.groups import Groups, Posterior
-from otfs_torch.estimators.least_squares import fit_gains
+from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.estimators.sbl import SMALLEST_VARIANCE, expectation_maximisation
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, require_single_antenna
+from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.groups import Groups, Posterior
+from otfs_torch.sensing.lattices import lattice_of
+from otfs_torch.sensing.least_squares import fit_gains
 
 _LOSS = 1e-6
 _DEFAULT_POINTS = 600
@@ -44,15 +46,15 @@ class OffGridSBL(PathEstimator):
         sparsity: float = 0.01,
     ) -> None:
         super().__init__(link)
-        link._require_single_antenna(self, "rg_bl or newton")
+        require_single_antenna(link, self, "rg_bl or newton")
         if oversampling is None:
-            oversampling = 2 if 4 * self._lattice().size <= _DEFAULT_POINTS else 1
-        self._grid = self._lattice(checks.whole("oversampling", oversampling), oversampling)
+            oversampling = 2 if 4 * lattice_of(link).size <= _DEFAULT_POINTS else 1
+        self._grid = lattice_of(link, checks.whole("oversampling", oversampling), oversampling)
         self.iterations = checks.whole("iterations", iterations)
         self.max_paths = min(checks.whole("max_paths", max_paths), self._grid.size)
         self.sparsity = checks.number("sparsity", sparsity, 0)
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         size = max(1, _VALUES_AT_ONCE // (self._grid.size * measurement.dictionary.size))
         starts = range(0, len(measurement), size)
         return Fit.join([self._learn(measurement[start : start + size]) for start in starts])

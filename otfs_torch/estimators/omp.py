@@ -5,11 +5,13 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.tensors import all_true, energy, power
-from otfs_torch.estimators.base import Fit, PathEstimator
-from otfs_torch.estimators.dictionary.base import Measurement
-from otfs_torch.estimators.groups import Groups
-from otfs_torch.estimators.least_squares import fit_gains, noise_level
+from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.groups import Groups
+from otfs_torch.sensing.lattices import lattice_of
+from otfs_torch.sensing.least_squares import fit_gains, noise_level
 
 
 class OMP(PathEstimator):
@@ -38,13 +40,13 @@ class OMP(PathEstimator):
         keep_last: bool = False,
     ) -> None:
         super().__init__(link)
-        self._grid = self._lattice(delay_oversampling, doppler_oversampling)
+        self._grid = lattice_of(link, delay_oversampling, doppler_oversampling)
         self.max_paths = min(checks.whole("max_paths", max_paths), self._grid.size)
         self.keep_last = checks.flag("keep_last", keep_last)
         gains = link.rx_antennas * link.tx_antennas if self._shares_support else 1
         self._level = noise_level(link, gains, checks.number("margin", margin, 0))
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         table = measurement.dictionary.table(self._grid)
         shares = self._shares_support
         groups = Groups.of(table, measurement.values, measurement.noise, shares, shares)

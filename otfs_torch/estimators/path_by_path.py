@@ -5,11 +5,13 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.tensors import energy, power
-from otfs_torch.estimators.base import Fit, PathEstimator
-from otfs_torch.estimators.dictionary.base import Measurement
-from otfs_torch.estimators.growth import Growth
-from otfs_torch.estimators.least_squares import fit_gains
-from otfs_torch.link.link import Link
+from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.link.link import Link, require_single_antenna
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.growth import Growth
+from otfs_torch.sensing.lattices import lattice_of
+from otfs_torch.sensing.least_squares import fit_gains
 
 
 class PathByPath(PathEstimator):
@@ -30,13 +32,13 @@ class PathByPath(PathEstimator):
         self, link: Link, rounds: int = 2, max_paths: int = 15, tolerance: float = 20.0
     ) -> None:
         super().__init__(link)
-        link._require_single_antenna(self, "rg_omp or newton")
+        require_single_antenna(link, self, "rg_omp or newton")
         self.rounds = checks.whole("rounds", rounds, 0)
         self.max_paths = checks.whole("max_paths", max_paths)
         self.tolerance = checks.number("tolerance", tolerance, 0)
-        self._bins = self._lattice()
+        self._bins = lattice_of(link)
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         growth = Growth(measurement, self.max_paths, tx=1)
         coarse = measurement.dictionary.table(self._bins)[:, :, 0]
         residual = measurement.values

@@ -8,8 +8,8 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.tensors import all_true
 from otfs_torch.estimators.gaussian import GaussianEstimator
-from otfs_torch.estimators.groups import Groups
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.groups import Groups
 
 SMALLEST_VARIANCE = 1e-12
 

@@ -22,10 +22,10 @@ class Threshold(ModelFree):
         super().__init__(link)
         self.sigmas = checks.number("sigmas", sigmas, 0)
         if checks.choice("region", region, ("spread", "frame")) == "spread":
-            self._window = link._spread.window
+            self.read_window = link.spread.window
 
     def forward(self, seen: Observation) -> Channel:
         received = Received.pilot(self.link, seen)
-        taps = self._read(received)
+        taps = self.read_taps(received)
         level = self.sigmas**2 * received.noise_var / received.pilot_energy
-        return self._channel(taps * (power(taps) >= level[..., None, None, None, None]))
+        return self.to_channel(taps * (power(taps) >= level[..., None, None, None, None]))

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.tensors import power
-from otfs_torch.estimators.dictionary.base import Dictionary, product
-from otfs_torch.estimators.dictionary.lattice import Lattice
 from otfs_torch.estimators.mmle import MMLE
+from otfs_torch.sensing.dictionary import Dictionary, product
+from otfs_torch.sensing.lattices import Lattice
 
 _MARGIN = 12  # bins beyond the spread that a row or column is followed for
 
@@ -46,7 +46,7 @@ class TSE(MMLE):
 
         The line is the row of the peak's delay for `axis` 0, and its Doppler's column for 1.
         """
-        window = self.link._spread.widened(_MARGIN)
+        window = self.link.spread.widened(_MARGIN)
         wide = Lattice(window.delays, window.dopplers)
         table = dictionary.distant_table(wide)[:, :, 0]
         fine = self._around(peak.flatten()).flatten(1).gather(1, point.reshape(-1, 1))

@@ -1,6 +1,6 @@
 """Channel models: each draws one frame's paths at a time, at unit mean total power."""
 
-from otfs_torch.fading.base import ChannelModel, Draw
+from otfs_torch.fading.base import ChannelModel, Draw, faded
 from otfs_torch.fading.mixture import Mixture
 from otfs_torch.fading.path_list import PathList
 from otfs_torch.fading.profiles import DelayProfile
@@ -15,4 +15,5 @@ __all__ = [
     "Mixture",
     "PathList",
     "RandomPaths",
+    "faded",
 ]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from otfs_torch.core import checks
+from otfs_torch.core.options import RemembersOptions
 
 _SPEED_OF_LIGHT = 299_792_458.0
 
@@ -31,8 +32,8 @@ class Draw:
     identity: int | None = None
 
 
-class ChannelModel:
-    """A distribution of channels.
+class ChannelModel(RemembersOptions):
+    """A distribution of channels. A subclass states its spread, and defines `draw`.
 
     Attributes:
         name: its label on a board.
@@ -50,10 +51,10 @@ class ChannelModel:
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
         """The paths of frame `index` of "train", "validation" or "test", from `rng` alone."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define draw.")
 
-    def _jakes(self, rng: Generator, count: int) -> np.ndarray:
-        """The cosine of a uniform angle, stretched over the Doppler range."""
+    def jakes_dopplers(self, rng: Generator, count: int) -> np.ndarray:
+        """`count` Dopplers in hertz: cosines of uniform angles, stretched over the range."""
         cosine = np.cos(rng.uniform(0, 2 * np.pi, count))
         return (self.max_doppler * (1 + cosine) + self.min_doppler * (1 - cosine)) / 2
 

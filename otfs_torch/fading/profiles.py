@@ -45,7 +45,7 @@ class DelayProfile(ChannelModel):
         super().__init__(profile, float(self._delay.max()), doppler)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
-        doppler = self._jakes(rng, len(self._delay))
+        doppler = self.jakes_dopplers(rng, len(self._delay))
         if self._line_of_sight:
             doppler[0] = _LINE_OF_SIGHT_DOPPLER * self.max_doppler
         return faded(rng, self._delay, doppler, self._power, self._line_of_sight)

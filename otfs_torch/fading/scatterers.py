@@ -41,7 +41,7 @@ class RandomPaths(ChannelModel):
         share = rng.uniform(size=self._count)
         if self._staggered:
             share = np.maximum(np.arange(self._count) - share / 2, 0) / (self._count - 1)
-        doppler = self._jakes(rng, self._count)
+        doppler = self.jakes_dopplers(rng, self._count)
         return faded(rng, share * self.max_delay, doppler, np.ones(self._count))
 
 
@@ -80,7 +80,7 @@ class Aeronautical(ChannelModel):
         return faded(
             rng,
             np.append(0.0, delay),
-            np.append(self.max_doppler, self._jakes(rng, len(delay))),
+            np.append(self.max_doppler, self.jakes_dopplers(rng, len(delay))),
             np.append(self._rice_factor, power / power.sum()),
             line_of_sight=True,
         )

@@ -9,11 +9,11 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.memo import Memo
-from otfs_torch.core.transforms import isfft
-from otfs_torch.link.pilots import Layout, Pilots
+from otfs_torch.core.options import options_of
+from otfs_torch.link.layout import Layout
+from otfs_torch.link.pilots import Pilots
 from otfs_torch.link.spread import Spread
-from otfs_torch.waveforms.base import Waveform
+from otfs_torch.waveforms.base import Waveform, waveform_options
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,8 @@ class Link:
         max_doppler: the largest Doppler in hertz.
         min_doppler: the smallest, if not −`max_doppler`.
         tx_antennas, rx_antennas: if either is above one, all frames are [..., antennas, M, N].
+        spread: those delays and Dopplers in bins.
+        layout: what `pilots` laid out for this link.
     """
 
     waveform: Waveform
@@ -35,9 +37,8 @@ class Link:
     tx_antennas: int = 1
     rx_antennas: int = 1
     min_doppler: float | None = None
-    _spread: Spread = field(init=False, repr=False)
-    _layout: Layout = field(init=False, repr=False)
-    _memo: Memo = field(init=False, repr=False, default_factory=Memo)
+    spread: Spread = field(init=False, repr=False)
+    layout: Layout = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, kind in (("waveform", Waveform), ("pilots", Pilots), ("constellation", QAM)):
@@ -45,31 +46,15 @@ class Link:
                 raise TypeError(f"{name}={getattr(self, name)!r} must be a {kind.__name__} object.")
         checks.whole("tx_antennas", self.tx_antennas)
         checks.whole("rx_antennas", self.rx_antennas)
-        object.__setattr__(self, "_spread", self._checked_spread())
-        layout = self.pilots._lay_out(self.waveform, self._spread, self.tx_antennas)
-        object.__setattr__(self, "_layout", layout)
-
-    def _checked_spread(self) -> Spread:
-        grid = self.grid
-        if checks.number("max_delay", self.max_delay, 0) >= 1 / grid.spacing:
+        spread = Spread.of(self.waveform, self.max_delay, self.max_doppler, self.min_doppler)
+        layout = self.pilots.lay_out(self.waveform, spread, self.tx_antennas)
+        if (len(layout.pilot), *layout.data_mask.shape) != (self.tx_antennas, *self.grid.shape):
             raise ValueError(
-                f"max_delay={self.max_delay:g} s is beyond the delay period of "
-                f"{1 / grid.spacing:.3g} s. Delays are in seconds: write 2.5 microseconds as "
-                "2.5e-6, or lower the spacing."
+                f"{type(self.pilots).__name__} must lay out {self.tx_antennas} pilot(s) and a "
+                f"data_mask of {list(self.grid.shape)}."
             )
-        high = checks.number("max_doppler", self.max_doppler)
-        if self.min_doppler is None:
-            low = -checks.number("max_doppler", high, 0)
-        else:
-            low = checks.number("min_doppler", self.min_doppler, high=high)
-        for name, doppler in (("max_doppler", high), ("min_doppler", low)):
-            if abs(doppler) > grid.spacing / 2:
-                raise ValueError(
-                    f"{name}={doppler:g} Hz is beyond half the spacing, {grid.spacing / 2:g} Hz. "
-                    "Lower the Doppler or speed, or raise the spacing."
-                )
-        step = grid.doppler_resolution
-        return Spread(grid, self.max_delay / grid.delay_resolution, low / step, high / step)
+        object.__setattr__(self, "spread", spread)
+        object.__setattr__(self, "layout", layout)
 
     @property
     def grid(self) -> Grid:
@@ -84,12 +69,12 @@ class Link:
     @property
     def data_mask(self) -> Tensor:
         """[M, N], true where data is sent. Bits fill these bins row by row."""
-        return self._layout.data_mask
+        return self.layout.data_mask
 
     @property
     def overhead(self) -> float:
         """The share of all sent bins, a pilot frame's or block's included, that carry no data."""
-        return self._layout.overhead
+        return self.layout.overhead
 
     @property
     def pilot(self) -> Tensor:
@@ -97,13 +82,14 @@ class Link:
 
         With antennas it is [tx, ...]. A block is in time-frequency.
         """
-        return self._public_pilot(self._layout.pilot)
+        return as_public(self, self.layout.as_seen(self.layout.pilot))
 
     def map(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Bits [..., data bins · bits a symbol] as data frames [..., M, N], zero off the mask."""
         symbols = self.constellation.map(bits, dtype)
         frames = symbols.new_zeros(*symbols.shape[:-1], self.grid.size)
-        return frames.index_copy(-1, self._data_bins(bits), symbols).unflatten(-1, self.grid.shape)
+        bins = self.layout.data_bins.to(bits.device)
+        return frames.index_copy(-1, bins, symbols).unflatten(-1, self.grid.shape)
 
     def assuming(self, waveform: Waveform) -> "Link":
         """The link as a receiver sees it that takes `waveform` for the true one."""
@@ -116,9 +102,11 @@ class Link:
         return {
             **{f"grid.{name}": value for name, value in asdict(self.grid).items()},
             "waveform": type(self.waveform).__name__,
-            **{f"waveform.{name}": value for name, value in self.waveform._options().items()},
+            **{
+                f"waveform.{name}": value for name, value in waveform_options(self.waveform).items()
+            },
             "pilots": type(self.pilots).__name__,
-            **{f"pilots.{name}": value for name, value in vars(self.pilots).items()},
+            **{f"pilots.{name}": value for name, value in options_of(self.pilots).items()},
             "qam": self.constellation.order,
             "tx_antennas": self.tx_antennas,
             "rx_antennas": self.rx_antennas,
@@ -129,32 +117,24 @@ class Link:
             ),
         }
 
-    def _data_bins(self, like: Tensor) -> Tensor:
-        return self._memo(
-            ("data bins", like.device),
-            lambda: self.data_mask.flatten().nonzero()[:, 0].to(like.device),
+
+def as_public(link: Link, frames: Tensor) -> Tensor:
+    """[..., antennas, M, N] without that axis if the link has a single antenna."""
+    return frames if link.has_antennas else frames[..., 0, :, :]
+
+
+def require_single_antenna(link: Link, method: object, instead: str) -> None:
+    """Skip `method` on a link with antennas, and name what to use `instead`."""
+    if link.has_antennas:
+        raise checks.NotApplicableError(
+            f"{type(method).__name__} is a single-antenna method. With antennas use {instead}."
         )
 
-    def _on_data(self, frames: Tensor) -> Tensor:
-        """The data bins [..., symbols] of frames [..., M, N]."""
-        return frames.flatten(-2).index_select(-1, self._data_bins(frames))
 
-    def _public(self, frames: Tensor) -> Tensor:
-        """[..., antennas, M, N] without that axis if the link has a single antenna."""
-        return frames if self.has_antennas else frames[..., 0, :, :]
-
-    def _public_pilot(self, frames: Tensor) -> Tensor:
-        return self._public(frames if self._layout.points else isfft(frames))
-
-    def _require_single_antenna(self, method: object, instead: str) -> None:
-        if self.has_antennas:
-            raise checks.NotApplicableError(
-                f"{type(method).__name__} is a single-antenna method. With antennas use {instead}."
-            )
-
-    def _require_point_pilot(self, method: object) -> None:
-        if not self._layout.points:
-            raise checks.NotApplicableError(
-                f"{type(method).__name__} reads the bins around a point pilot. Use "
-                "pilots=exclusive or pilots=embedded."
-            )
+def require_point_pilot(link: Link, method: object) -> None:
+    """Skip `method` on a link whose pilot is not a point."""
+    if not link.layout.points:
+        raise checks.NotApplicableError(
+            f"{type(method).__name__} reads the bins around a point pilot. Use "
+            "pilots=exclusive or pilots=embedded."
+        )

@@ -1,6 +1,6 @@
 """What a receiver sees."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -9,7 +9,6 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.grid import check_frames
 from otfs_torch.core.tensors import any_true, complex_dtype
-from otfs_torch.core.transforms import sfft
 from otfs_torch.link.link import Link
 
 
@@ -61,14 +60,12 @@ class Received:
 
     @classmethod
     def pilot(cls, link: Link, seen: Observation) -> "Received":
-        received = cls._of(link, seen, "pilot", link._layout.waveform.grid.shape)
-        if link._layout.points:
-            return received
-        return cls(sfft(received.frames), received.noise_var, received.pilot_energy)
+        received = cls._of(link, seen, "pilot", link.layout.waveform.grid.shape)
+        return replace(received, frames=link.layout.as_frames(received.frames))
 
     @classmethod
     def data(cls, link: Link, seen: Observation) -> "Received":
-        if seen.data is None and not link._layout.shares_frame:
+        if seen.data is None and not link.layout.shares_frame:
             raise ValueError("The observation has no data frame. Pass it as Observation(data=…).")
         return cls._of(link, seen, "pilot" if seen.data is None else "data", link.grid.shape)
 

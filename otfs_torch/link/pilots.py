@@ -10,60 +10,41 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.constellations import QAM
+from otfs_torch.core.options import RemembersOptions
 from otfs_torch.core.transforms import sfft
+from otfs_torch.link.layout import Layout
 from otfs_torch.link.spread import Spread
 from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.taps import TapWindow
 
-__all__ = ["Block", "Embedded", "Exclusive"]
+__all__ = ["Block", "Embedded", "Exclusive", "Layout", "Pilots", "Spread"]
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """A pilot layout worked out for one link.
+class Pilots(RemembersOptions):
+    """The base of the pilot layouts. A subclass defines `lay_out`."""
 
-    Attributes:
-        waveform: the one that carries the pilot; a block's is on a shorter grid.
-        pilot: [tx, M, columns] in delay-Doppler, of unit sent energy for each antenna.
-        data_mask: [M, N], true where data is sent.
-        shares_frame: whether pilot and data are in one frame.
-        points: each antenna's point pilot. A block has none, and is received in time-frequency.
-        read_window: the taps that can be read off around a point pilot.
-    """
+    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        """Where the pilots and the data of `tx` transmit antennas go, for paths within `spread`.
 
-    waveform: Waveform
-    pilot: Tensor
-    data_mask: Tensor
-    shares_frame: bool
-    points: tuple[tuple[int, int], ...]
-    read_window: TapWindow
-
-    @property
-    def overhead(self) -> float:
-        """The share of all sent bins that carry no data."""
-        sent = self.data_mask.numel() + (0 if self.shares_frame else self.waveform.grid.size)
-        return 1 - int(self.data_mask.sum()) / sent
+        Raise `NotApplicableError` if they do not fit.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define lay_out.")
 
 
-class Pilots:
-    """The base of the pilot layouts."""
-
-    def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
-        raise NotImplementedError
-
-
-def _unit_energy(waveform: Waveform, pilot: Tensor) -> Tensor:
-    return pilot / waveform._sent_energy(pilot).sqrt()[:, None, None]
-
-
-def _point_pilots(waveform: Waveform, rows: list[int], window: TapWindow) -> Layout:
+def _point_pilots(
+    waveform: Waveform, rows: list[int], window: TapWindow, data_mask: Tensor | None = None
+) -> Layout:
+    """A frame of their own for the pilots, or with `data_mask` the data's frame."""
     grid = waveform.grid
     points = tuple((row % grid.delay_bins, grid.doppler_bins // 2) for row in rows)
     pilot = torch.zeros(len(rows), *grid.shape, dtype=torch.complex128)
     for antenna, point in enumerate(points):
         pilot[antenna, *point] = 1
-    data_mask = torch.ones(grid.shape, dtype=torch.bool)
-    return Layout(waveform, _unit_energy(waveform, pilot), data_mask, False, points, window)
+    if data_mask is None:
+        return Layout(
+            waveform, pilot, torch.ones(grid.shape, dtype=torch.bool), False, points, window
+        )
+    return Layout(waveform, pilot, data_mask, True, points, window)
 
 
 def _centred(count: int) -> range:
@@ -77,7 +58,7 @@ class Exclusive(Pilots):
     Several transmit antennas share the rows evenly, each with its pilot in the middle of its share.
     """
 
-    def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
         step, reach = M // tx, len(spread.window.delays)
         if step < reach:
@@ -127,7 +108,7 @@ class Embedded(Pilots):
             doppler if self.guard_doppler is None else self.guard_doppler,
         )
 
-    def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
         guard, guard_doppler = self._guards(spread, tx)
         rows = [M // 2 + (antenna - tx // 2) * (guard + 1) for antenna in range(tx)]
@@ -146,8 +127,7 @@ class Embedded(Pilots):
         margin = max(0, (guard_doppler - len(dopplers) + 1) // 2)
         dopplers = range(dopplers.start - margin, dopplers.stop + margin)
         window = TapWindow(delays, _centred(N) if near.all() else dopplers)
-        layout = _point_pilots(waveform, rows, window)
-        return replace(layout, data_mask=data_mask, shares_frame=True)
+        return _point_pilots(waveform, rows, window, data_mask)
 
 
 @dataclass(frozen=True)
@@ -165,10 +145,10 @@ class Block(Pilots):
         checks.whole("symbols", self.symbols)
         checks.whole("seed", self.seed, 0)
 
-    def _lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         short = waveform.replace(grid=replace(waveform.grid, doppler_bins=self.symbols))
         shape = (tx, *short.grid.shape)
         bits = np.random.default_rng(self.seed).integers(2, size=2 * math.prod(shape))
         block = QAM(4).map(torch.from_numpy(bits), torch.complex128).reshape(shape)
         data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)
-        return Layout(short, _unit_energy(short, sfft(block)), data_mask, False, (), spread.window)
+        return Layout(short, sfft(block), data_mask, shares_frame=False, in_time_frequency=True)

@@ -1,6 +1,6 @@
 """Draws frames: paths, bits and unit noise, from which any SNR's observation follows."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -12,13 +12,12 @@ from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.memo import Memo
 from otfs_torch.core.paths import Paths
 from otfs_torch.core.tensors import energy
 from otfs_torch.core.transforms import dzt
 from otfs_torch.fading.antennas import ANTENNA_GAINS
 from otfs_torch.fading.base import ChannelModel
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation
 from otfs_torch.waveforms.base import Waveform
 
@@ -51,7 +50,6 @@ class Frames:
     probe: Tensor
     level: Tensor
     identity: Tensor
-    _memo: Memo = field(init=False, repr=False, default_factory=Memo)
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -61,7 +59,7 @@ class Frames:
 
     def tensors(self) -> dict[str, Tensor]:
         """Every attribute but the link, by name."""
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)[1:-1]}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)[1:]}
 
     def to(self, device: torch.device | str) -> "Frames":
         """The same frames on `device`."""
@@ -87,8 +85,12 @@ class Frames:
 
     @cached_property
     def _pilot_response(self) -> Tensor:
-        layout = self.link._layout
-        channel = self.channel if layout.points else layout.waveform.channel(self.paths)
+        layout = self.link.layout
+        channel = (
+            self.channel
+            if layout.waveform is self.link.waveform
+            else layout.waveform.channel(self.paths)
+        )
         return respond(channel, layout.pilot.to(self.gain))
 
     @cached_property
@@ -105,7 +107,7 @@ class Frames:
         """Each frame's `noise_var` and `pilot_energy`, both [B]."""
         ones = self.level.new_ones(len(self), dtype=torch.float64)
         noise_var = 10 ** (-data_snr_db * ones / 10)
-        samples = self.link._layout.waveform.grid.size
+        samples = self.link.layout.waveform.grid.size
         pilot_energy = samples * noise_var * 10 ** (pilot_snr_db * ones / 10)
         return noise_var.to(self.gain.real), pilot_energy.to(self.gain.real)
 
@@ -121,12 +123,12 @@ class Frames:
         noise, amplitude = (x.sqrt()[:, None, None, None] for x in (noise_var, pilot_energy))
         pilot = amplitude * self._pilot_response + noise * self.pilot_noise
         data = None
-        if link._layout.shares_frame:
-            pilot = data = link._public(pilot + self._data_response)
+        if link.layout.shares_frame:
+            pilot = data = as_public(link, pilot + self._data_response)
         else:
-            pilot = link._public_pilot(pilot)
+            pilot = as_public(link, link.layout.as_seen(pilot))
             if with_data:
-                data = link._public(self._data_response + noise * self.data_noise)
+                data = as_public(link, self._data_response + noise * self.data_noise)
         return Observation(pilot, data, noise_var=noise_var, pilot_energy=pilot_energy)
 
     def nmse(self, estimate: Channel) -> Tensor:
@@ -200,7 +202,7 @@ class Simulator:
                 row[..., : frame[name].shape[-1]] = frame[name]
             return torch.from_numpy(stacked)
 
-        link, layout = self.link, self.link._layout
+        link, layout = self.link, self.link.layout
         pilot_noise = self._colour(stack("pilot_noise"), layout.waveform)
         shared = layout.shares_frame
         return Frames(
@@ -219,7 +221,7 @@ class Simulator:
 
     def _colour(self, parts: Tensor, waveform: Waveform) -> Tensor:
         white = torch.view_as_complex(parts.unflatten(-1, (-1, 2))).to(self.dtype) * 0.5**0.5
-        return dzt(waveform._noise.colour(white), waveform.grid.delay_bins)
+        return dzt(waveform.noise_model.colour(white), waveform.grid.delay_bins)
 
     def _draw_one(self, split: str, index: int) -> dict[str, np.ndarray]:
         link = self.link
@@ -236,10 +238,10 @@ class Simulator:
         if link.has_antennas:
             gain = ANTENNA_GAINS[self.antenna_gains](fading, draw, rx, tx)
         delay, doppler = round_to_bins(draw.delay, draw.doppler, link.grid, self.whole_bins)
-        bits = len(link._data_bins(link.data_mask)) * link.constellation.bits_per_symbol
+        bits = len(link.layout.data_bins) * link.constellation.bits_per_symbol
 
         def white(waveform: Waveform) -> np.ndarray:
-            return rng.standard_normal((rx, 2 * waveform._noise.draws), np.float32)
+            return rng.standard_normal((rx, 2 * waveform.noise_model.draws), np.float32)
 
         return {
             "gain": gain.astype(complex),
@@ -249,7 +251,7 @@ class Simulator:
             "identity": np.array([index if draw.identity is None else -1 - draw.identity]),
             "level": rng.uniform(size=2),
             "probe": rng.integers(2, size=(tx, 2 * link.grid.size), dtype=bool).view(np.uint8),
-            "pilot_noise": white(link._layout.waveform),
+            "pilot_noise": white(link.layout.waveform),
             "data_noise": white(link.waveform),
             "bits": rng.integers(2, size=(tx, bits), dtype=bool).view(np.uint8),
         }

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from otfs_torch.core import checks
 from otfs_torch.core.grid import Grid
+from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.taps import TapWindow
 
 _SLACK = 1e-4  # of a bin, so that a rounding error in a whole-bin spread adds no further bin
@@ -23,6 +25,32 @@ class Spread:
     max_delay: float
     min_doppler: float
     max_doppler: float
+
+    @classmethod
+    def of(
+        cls, waveform: Waveform, max_delay: float, max_doppler: float, min_doppler: float | None
+    ) -> "Spread":
+        """From seconds and hertz, which must lie within one period of the waveform's grid."""
+        grid = waveform.grid
+        if checks.number("max_delay", max_delay, 0) >= 1 / grid.spacing:
+            raise ValueError(
+                f"max_delay={max_delay:g} s is beyond the delay period of "
+                f"{1 / grid.spacing:.3g} s. Delays are in seconds: write 2.5 microseconds as "
+                "2.5e-6, or lower the spacing."
+            )
+        high = checks.number("max_doppler", max_doppler)
+        if min_doppler is None:
+            low = -checks.number("max_doppler", high, 0)
+        else:
+            low = checks.number("min_doppler", min_doppler, high=high)
+        for name, doppler in (("max_doppler", high), ("min_doppler", low)):
+            if abs(doppler) > grid.spacing / 2:
+                raise ValueError(
+                    f"{name}={doppler:g} Hz is beyond half the spacing, {grid.spacing / 2:g} Hz. "
+                    "Lower the Doppler or speed, or raise the spacing."
+                )
+        step = grid.doppler_resolution
+        return cls(grid, max_delay / grid.delay_resolution, low / step, high / step)
 
     @property
     def window(self) -> TapWindow:

@@ -1,21 +1,23 @@
 """Trained models on disk: a name, plain options and weights, and never code."""
 
-import hashlib
 import io
 import warnings
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otfs_torch import estimators
+from otfs_torch.core.options import label_of, options_of, remember_options
 from otfs_torch.core.records import atomic, check_version, differences
-from otfs_torch.estimators import LearnedHybrid, UnrolledMMLE, UnrolledSBL
+from otfs_torch.core.training_record import TrainingRecord, training_record
 from otfs_torch.link.link import Link
 
 FORMAT_VERSION = 1
-_MODELS = {kind.__name__: kind for kind in (UnrolledSBL, UnrolledMMLE, LearnedHybrid)}
+_MODELS = {name: getattr(estimators, name) for name in estimators.__all__}
 _SPREAD = ("max_delay", "max_doppler", "min_doppler")
 
 
@@ -49,18 +51,6 @@ class Checkpoint:
     format_version: int = FORMAT_VERSION
 
     @classmethod
-    def of(
-        cls, name: str, model: nn.Module, options: dict[str, Any], link: Link, **training: Any
-    ) -> "Checkpoint":
-        kind = type(model)
-        weights = {key: value.cpu() for key, value in model.state_dict().items()}
-        is_builtin = kind in _MODELS.values()
-        return cls(name, kind.__name__, is_builtin, options, link.describe(), training, weights)
-
-    def save(self, file: Path) -> None:
-        save_tensors(asdict(self), file)
-
-    @classmethod
     def read(cls, file: Path) -> "Checkpoint":
         if not file.is_file():
             raise FileNotFoundError(f"The checkpoint {file} does not exist. Name a model.ckpt.")
@@ -75,19 +65,16 @@ class Checkpoint:
         check_version(file, version, FORMAT_VERSION, "a checkpoint")
         return cls(**stored)
 
-    @property
-    def digest(self) -> str:
-        """A short hash of the weights."""
-        weights = (
-            value.contiguous().flatten().view(torch.uint8) for value in self.state_dict.values()
-        )
-        return hashlib.sha256(b"".join(w.numpy().tobytes() for w in weights)).hexdigest()[:16]
-
     def other_spread(self, link: Link) -> str:
         """A warning if `link` has another spread than the model was trained for, else nothing."""
         wanted = link.describe()
         changed = differences(*({name: x[name] for name in _SPREAD} for x in (self.link, wanted)))
         return changed and f"trained for another link, whose spread it still searches: {changed}"
+
+    def restore(self, model: nn.Module, note: str = "", file: str | None = None) -> None:
+        """Give `model` these weights, and the record of their training."""
+        model.load_state_dict(self.state_dict)
+        TrainingRecord(**self.training, note=note, file=file).attach(model)
 
     def build(self, file: Path, link: Link, model_class: type | None) -> nn.Module:
         """The trained model on `link`, which may differ only in its spread and constellation."""
@@ -108,10 +95,52 @@ class Checkpoint:
         with torch.random.fork_rng(devices=[]):
             model = kind(own if self.other_spread(link) else link, **self.options)
         try:
-            model.load_state_dict(self.state_dict)
+            self.restore(model, self.other_spread(link), str(file))
         except RuntimeError:
             raise ValueError(f"{file} does not fit {self.model} as it is defined now.") from None
+        remember_options(model, self.options)
         return model.eval()
+
+
+def _storable(name: str, value: Any) -> Any:
+    """`value` in the types that load without running code."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, list | tuple):
+        parts = [_storable(name, part) for part in value]
+        return parts if isinstance(value, list) else tuple(parts)
+    if isinstance(value, dict):
+        return {key: _storable(name, part) for key, part in value.items()}
+    if not isinstance(value, bool | int | float | str | Tensor | None):
+        raise TypeError(
+            f"The option {name} is a {type(value).__name__}, but a checkpoint holds only numbers, "
+            "text, tensors and lists of them. Build it inside the model."
+        )
+    return value
+
+
+def save_model(
+    model: nn.Module, file: str | Path, name: str | None = None, link: Link | None = None
+) -> None:
+    """Write the checkpoint that `load_model` and `otfs-evaluate checkpoints=[…]` read.
+
+    It holds the constructor's options and the weights. `name` is its label on a board, by default
+    its class's in snake case. `link` is needed for a model that does not keep its own as `.link`.
+    """
+    kind, own = type(model), link or getattr(model, "link", None)
+    if not isinstance(model, nn.Module) or not isinstance(own, Link):
+        raise TypeError(f"{kind.__name__} must be an Estimator, or a module with link=… given.")
+    record = asdict(training_record(model) or TrainingRecord())
+    checkpoint = Checkpoint(
+        name or label_of(kind),
+        kind.__name__,
+        kind in _MODELS.values(),
+        {key: _storable(key, value) for key, value in options_of(model).items()},
+        _storable("link", own.describe()),
+        {key: _storable(key, x) for key, x in record.items() if key not in ("note", "file")},
+        {key: value.cpu() for key, value in model.state_dict().items()},
+    )
+    save_tensors(vars(checkpoint), Path(file))
 
 
 def load_model(file: str | Path, link: Link, model_class: type | None = None) -> nn.Module:

@@ -1,14 +1,17 @@
 """Runs Lightning, on one process or many, from wherever the last attempt stopped."""
 
 import logging
-import time
+import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
@@ -19,6 +22,7 @@ from otfs_torch.link.simulator import FrameSource
 from otfs_torch.training.checkpoints import save_tensors
 from otfs_torch.training.datamodule import FrameDataModule
 from otfs_torch.training.module import EstimatorModule
+from otfs_torch.training.ranks import launched_rank
 from otfs_torch.training.settings import Training
 
 FORMAT_VERSION = 1
@@ -37,16 +41,6 @@ class _Progress(Callback):
 
     def __init__(self, file: Path, report: Callable[[History], None] | None) -> None:
         self._file, self._report = file, report
-        self._seconds, self._since = 0.0, 0.0
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"seconds": self._seconds + time.perf_counter() - self._since}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._seconds = state_dict["seconds"]
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._since = time.perf_counter()
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         trainer.save_checkpoint(self._file, weights_only=False)
@@ -65,7 +59,8 @@ class _Progress(Callback):
         trainer.save_checkpoint(self._file, weights_only=False)
 
 
-def _trainer(training: Training, device: str, progress: _Progress, is_launched: bool) -> Trainer:
+def _trainer(training: Training, device: str, callbacks: list[Callback], logger: Any) -> Trainer:
+    is_launched = launched_rank(training) is not None
     processes = training.devices * training.nodes
     # Spawning, unlike Lightning's default, does not run the command again in every rank.
     strategy = DDPStrategy(
@@ -84,54 +79,111 @@ def _trainer(training: Training, device: str, progress: _Progress, is_launched: 
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,
         gradient_clip_val=1.0,
-        callbacks=[progress],
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
+        callbacks=callbacks,
+        logger=logger,
+        log_every_n_steps=min(10, training.steps),
+        enable_checkpointing=any(isinstance(x, Checkpoint) for x in callbacks),
+        enable_progress_bar=any(isinstance(x, ProgressBar) for x in callbacks),
         enable_model_summary=False,
         use_distributed_sampler=False,
     )
 
 
-def fit(
-    model: nn.Module,
-    source: FrameSource,
-    training: Training,
-    state: Path,
-    *,
-    seed: int,
-    device: str = "cpu",
-    is_launched: bool = False,
-    report: Callable[[History], None] | None = None,
-) -> tuple[History, float]:
-    """Train `model` in place, and give the training curve and the seconds spent.
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    names = ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
+    levels = {log: log.level for log in map(logging.getLogger, names)}
+    for log in levels:
+        log.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            # Lightning cannot know that the stream resumes by its step, and needs no workers.
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    except SystemExit:  # how Lightning answers Ctrl-C and SIGTERM, the latter with status 0
+        raise KeyboardInterrupt from None
+    finally:
+        for log, level in levels.items():
+            log.setLevel(level)
 
-    The file `state` is resumed from if it exists. `is_launched` says that torchrun or srun has
-    already started every rank. `report` is called with the curve as it grows.
+
+def train(
+    model: nn.Module,
+    simulator: FrameSource,
+    steps: int = Training.steps,
+    *,
+    pilot_snr_db: Sequence[float] = Training.pilot_snr_db,
+    data_snr_db: Sequence[float] = Training.data_snr_db,
+    batch_size: int = Training.batch_size,
+    learning_rate: float = Training.learning_rate,
+    loss: str = Training.loss,
+    validation_frames: int = Training.validation_frames,
+    validate_every: int = Training.validate_every,
+    devices: int = 1,
+    nodes: int = 1,
+    loader_workers: int = 0,
+    seed: int = 0,
+    device: str = "cpu",
+    state: str | Path | None = None,
+    logger: Any = False,
+    callbacks: Sequence[Callback] = (),
+    report: Callable[[History], None] | None = None,
+) -> pd.DataFrame:
+    """Train `model` in place, on frames of `simulator` that never repeat.
+
+    Args:
+        model: an estimator with parameters.
+        simulator: gives the training and validation frames.
+        steps: optimiser steps, each on `batch_size` new frames in every process.
+        pilot_snr_db, data_snr_db, learning_rate, loss, seed: as for `EstimatorModule`.
+        validation_frames: fixed frames, scored every `validate_every` steps.
+        devices, nodes: processes on each machine, and machines, for DDP.
+        loader_workers: extra processes that draw frames.
+        device: "cpu", or such as "cuda:0".
+        state: a file that is saved at each validation, and resumed from if it exists.
+        logger, callbacks: for Lightning's `Trainer`.
+        report: is called with the curve's entries as they grow.
+
+    Returns:
+        The training curve: `step`, the mean `loss` since the last row, and `validation_nmse_db`.
     """
-    if state.exists():
-        version = torch.load(state, map_location="cpu", weights_only=True).get("format_version")
-        check_version(state, version, FORMAT_VERSION, "a training state")
-    for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    is_spawned = training.devices > 1 and not is_launched
-    progress = _Progress(state, None if is_spawned else report)
-    with warnings.catch_warnings():
-        # Lightning cannot know that the stream resumes by its step, and needs no workers.
-        warnings.filterwarnings("ignore", module="lightning")
-        trainer = _trainer(training, device, progress, is_launched)
-        try:
-            trainer.fit(
-                EstimatorModule(model.train(), source.link, training, seed),
-                datamodule=FrameDataModule(source, training),
-                ckpt_path=state if state.exists() else None,
-                weights_only=True,
+    training = Training(
+        *(steps, batch_size, learning_rate, loss, pilot_snr_db, data_snr_db),
+        *(validation_frames, validate_every, devices, nodes, loader_workers),
+    )
+    training.check_frames(simulator)
+    module = EstimatorModule(
+        model,
+        simulator.link,
+        learning_rate=learning_rate,
+        loss=loss,
+        pilot_snr_db=pilot_snr_db,
+        data_snr_db=data_snr_db,
+        seed=seed,
+    ).train()
+    frames = FrameDataModule(
+        simulator, batch_size, validation_frames, loader_workers, training.frames
+    )
+    with tempfile.TemporaryDirectory() as scratch, _quiet_lightning():
+        # Spawned ranks hand their curve back through this file, so there always is one.
+        file = Path(state or Path(scratch) / "state.ckpt")
+        if file.exists():
+            check_version(
+                file, _read(file).get("format_version"), FORMAT_VERSION, "a training state"
             )
-        except SystemExit:  # how Lightning answers Ctrl-C and SIGTERM, the latter with status 0
-            raise KeyboardInterrupt from None
-    if not trainer.is_global_zero:
-        return [], 0.0
-    final = torch.load(state, map_location="cpu", weights_only=True)
+        is_spawned = devices > 1 and launched_rank(training) is None
+        progress = _Progress(file, None if is_spawned else report)
+        trainer = _trainer(training, device, [progress, *callbacks], logger)
+        trainer.fit(module, frames, ckpt_path=file if file.exists() else None, weights_only=True)
+        model.eval()
+        if not trainer.is_global_zero:
+            return pd.DataFrame(module.history)
+        final = _read(file)
+    training.record(simulator.name, final["seconds"]).attach(model)
     if report:
         report(final["history"])
-    return final["history"], final["callbacks"][progress.state_key]["seconds"]
+    return pd.DataFrame(final["history"])
+
+
+def _read(file: Path) -> dict[str, Any]:
+    return torch.load(file, map_location="cpu", weights_only=True)

@@ -1,9 +1,13 @@
 """The settings of a training run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
+from otfs_torch.benchmark.effort import check_memory, frame_bytes
 from otfs_torch.core import checks
+from otfs_torch.core.training_record import TrainingRecord
+from otfs_torch.link.simulator import FrameSource
 
 
 @dataclass(frozen=True)
@@ -21,17 +25,17 @@ class Training:
         loader_workers: extra processes that draw frames.
     """
 
-    steps: int
-    batch_size: int
-    learning_rate: float
-    loss: str
-    pilot_snr_db: Sequence[float]
-    data_snr_db: Sequence[float]
-    validation_frames: int
-    validate_every: int
-    devices: int
-    nodes: int
-    loader_workers: int
+    steps: int = 1200
+    batch_size: int = 32
+    learning_rate: float = 8e-3
+    loss: str = "nmse"
+    pilot_snr_db: Sequence[float] = (-2, 32)
+    data_snr_db: Sequence[float] = (10, 20)
+    validation_frames: int = 128
+    validate_every: int = 100
+    devices: int = 1
+    nodes: int = 1
+    loader_workers: int = 0
 
     def __post_init__(self) -> None:
         counts = ("steps", "batch_size", "validation_frames", "validate_every", "devices", "nodes")
@@ -50,3 +54,19 @@ class Training:
     def frames(self) -> int:
         """How many training frames the whole run draws."""
         return self.steps * self.batch_size * self.devices * self.nodes
+
+    def identity(self, seed: int) -> dict[str, Any]:
+        """All that decides the trained weights."""
+        return {k: v for k, v in asdict(self).items() if k != "loader_workers"} | {"seed": seed}
+
+    def record(self, source: str, seconds: float | None = None) -> TrainingRecord:
+        """The record of a model that is trained so on the frames named `source`."""
+        return TrainingRecord(source, list(self.pilot_snr_db), seconds)
+
+    def check_frames(self, source: FrameSource) -> None:
+        """Refuse a saved file that is too short, or a batch that is too large for memory."""
+        link = source.link
+        needed = self.batch_size * frame_bytes(link.grid.size, link.rx_antennas * link.tx_antennas)
+        check_memory(needed, f"training.batch_size={self.batch_size}")
+        source.draw(1, self.frames - 1, "train")
+        source.draw(1, self.validation_frames - 1, "validation")

@@ -1,10 +1,12 @@
 """Waveforms: each turns `Paths` into an exact, differentiable, matrix-free `Channel`."""
 
+from otfs_torch.core.paths import BinPaths
 from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.dzt import DZT
 from otfs_torch.waveforms.ideal import Ideal
 from otfs_torch.waveforms.multicarrier import Multicarrier
+from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.sampled import Sampled
 from otfs_torch.waveforms.zak import Zak
 
-__all__ = ["DZT", "Ideal", "Multicarrier", "Sampled", "Waveform", "Zak"]
+__all__ = ["DZT", "BinPaths", "Ideal", "Multicarrier", "Noise", "Sampled", "Waveform", "Zak"]

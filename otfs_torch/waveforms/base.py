@@ -1,6 +1,5 @@
 """What every waveform provides."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,7 +10,9 @@ from torch import Tensor, nn
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.grid import Grid
+from otfs_torch.core.legacy import OldHookNames
 from otfs_torch.core.operators import Operator
+from otfs_torch.core.options import option_parameters
 from otfs_torch.core.paths import BinPaths, Paths, gain_matrix
 from otfs_torch.core.tensors import complex_dtype, ramp, ramp_factors
 from otfs_torch.core.transforms import idzt
@@ -19,10 +20,15 @@ from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.taps import TapModel, TapWindow, TwistedTaps
 
 
-class Waveform(nn.Module):
+class Waveform(OldHookNames, nn.Module):
     """A modulator and its matched receiver on `grid`.
 
-    A subclass defines `_operator` and keeps each option in an attribute of the option's name.
+    A subclass defines `operator` and keeps each option in an attribute of the option's name.
+
+    Attributes:
+        noise_model: the `Noise` behind the receive filter. Replace it if that is coloured.
+        tap_model: how a table of taps acts: by twisted convolution, unless replaced.
+        is_convolution: whether a table of taps can describe the channel at all.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -30,29 +36,29 @@ class Waveform(nn.Module):
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, not {type(grid).__name__}.")
         self.grid = grid
-        self._noise = Noise(grid.size)
-        self._taps: TapModel = TwistedTaps(grid)
-        self._is_convolution = True
+        self.noise_model = Noise(grid.size)
+        self.tap_model: TapModel = TwistedTaps(grid)
+        self.is_convolution = True
 
-    def _operator(self, paths: BinPaths) -> Operator:
+    def operator(self, paths: BinPaths) -> Operator:
         """The map that `paths` make on time samples [..., tx, Q] → [..., rx, Q]."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define operator(paths).")
 
-    def _channel(self, paths: Paths, build: Callable[[BinPaths], Operator]) -> Channel:
+    def channel(self, paths: Paths, build: Callable[[BinPaths], Operator] | None = None) -> Channel:
+        """The channel that `paths` (seconds and hertz) make on this waveform's frames.
+
+        `build` stands in for `operator`, to give an approximation of that channel.
+        """
         if not isinstance(paths, Paths):
             raise TypeError(f"paths must be Paths, not {type(paths).__name__}.")
         gain = gain_matrix(paths)
         return Channel(
             self.grid,
-            lambda dtype: build(BinPaths.of(paths, self.grid, dtype)),
+            lambda dtype: (build or self.operator)(BinPaths.of(paths, self.grid, dtype)),
             gain[..., 0, 0, 0],
             (gain.shape[-3], gain.shape[-2]) if paths.has_antennas else None,
             paths,
         )
-
-    def channel(self, paths: Paths) -> Channel:
-        """The channel that `paths` (seconds and hertz) make on this waveform's frames."""
-        return self._channel(paths, self._operator)
 
     def forward(self, frames: Complex[Tensor, "... M N"], paths: Paths) -> Tensor:
         """The noise-free received frames: `self.channel(paths)(frames)`."""
@@ -70,7 +76,7 @@ class Waveform(nn.Module):
         centred, with zero at [rows // 2, columns // 2]. With `has_antennas` the table is
         [..., rx, tx, rows, columns].
         """
-        model = self._tap_model()
+        model = self.checked_tap_model()
         rows, columns = taps.shape[-2:]
         top, left = first_bin or (-(rows // 2), -(columns // 2))
         window = TapWindow(range(top, top + rows), range(left, left + columns))
@@ -85,44 +91,43 @@ class Waveform(nn.Module):
 
     def replace(self, **changes: Any) -> Self:
         """The same waveform with other options, such as `squint_carrier=None`."""
-        return type(self)(**{"grid": self.grid, **self._options(), **changes})
+        return type(self)(**{"grid": self.grid, **waveform_options(self), **changes})
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        return ", ".join(f"{name}={value!r}" for name, value in waveform_options(self).items())
 
-    def _options(self) -> dict[str, Any]:
-        names = list(inspect.signature(type(self)).parameters)[1:]
-        return {name: getattr(self, name) for name in names}
-
-    def _tap_model(self) -> TapModel:
-        if not self._is_convolution:
+    def checked_tap_model(self) -> TapModel:
+        """`tap_model`, or `NotApplicableError` if taps cannot describe this waveform."""
+        if not self.is_convolution:
             raise NotApplicableError(
                 f"One table of taps cannot describe {self!r}. Use a path-based estimator."
             )
-        return self._taps
+        return self.tap_model
 
-    def _own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
+    def own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
         """The taps [..., rows, columns] of single-antenna `paths`, read off a central impulse."""
         centre = (self.grid.delay_bins // 2, self.grid.doppler_bins // 2)
         impulse = paths.gain.new_zeros(1, *self.grid.shape)
         impulse[0, *centre] = 1
         response = respond(self.channel(paths), impulse)[..., 0, :, :]
-        return self._tap_model().read(response, centre, window)
+        return self.checked_tap_model().read(response, centre, window)
 
     def _block_starts(self, first: int, periods: int, device: torch.device) -> Tensor:
         return torch.arange(
             first, first + periods * self.grid.size, self.grid.delay_bins, device=device
         )
 
-    def _ramp(self, cycles: Tensor, dtype: torch.dtype, first: int = 0, periods: int = 1) -> Tensor:
+    def phase_ramp(
+        self, cycles: Tensor, dtype: torch.dtype, first: int = 0, periods: int = 1
+    ) -> Tensor:
         """exp(j2π · cycles · t / Q) for `periods` · Q samples from t = `first`."""
         starts = self._block_starts(first, periods, cycles.device)
         return ramp(cycles / self.grid.size, starts, self.grid.delay_bins, dtype)
 
-    def _mixed_ramps(
+    def mixed_ramps(
         self, paths: BinPaths, cycles: Tensor, weight: Tensor, first: int = 0
     ) -> Tensor:
-        """`paths.mix(self._ramp(cycles, …, first), weight)`, without making each path's ramp."""
+        """`paths.mix` of `phase_ramp(cycles, …, first)` and `weight`, without each path's ramp."""
         starts, M = self._block_starts(first, 1, cycles.device), self.grid.delay_bins
         coarse, fine = ramp_factors(cycles / self.grid.size, starts, M, paths.gain.dtype)
         gain = paths.gain * weight.to(fine.dtype)[..., None, None, :, :]
@@ -132,12 +137,12 @@ class Waveform(nn.Module):
         )
         return (coarse.mT * fine if gain.shape[-1] == 1 else coarse.mT @ fine).flatten(-2)
 
-    def _sent_energy(self, frames: Tensor) -> Tensor:
+    def sent_energy(self, frames: Tensor) -> Tensor:
         """The energy on the air of frames [antennas, M, N]: ⟨x, Cx⟩, as the filter is matched."""
         samples = idzt(frames)
-        return torch.linalg.vecdot(samples, self._noise.apply(samples)).real
+        return torch.linalg.vecdot(samples, self.noise_model.apply(samples)).real
 
-    def _air_interface(self) -> tuple[Operator, bool]:
+    def air_interface(self) -> tuple[Operator, bool]:
         """The map from time samples to those on the air, and whether a cyclic prefix leads them.
 
         The receiver applies its transpose.
@@ -147,9 +152,7 @@ class Waveform(nn.Module):
             "waveform=sampled for time samples."
         )
 
-    def _without_squint(self) -> "Waveform":
-        raise NotApplicableError(f"{self!r} has no squint. Use waveform=ideal or sampled.")
 
-    def _closed_form(self, paths: BinPaths) -> Operator:
-        """The squint paper's closed-form approximation of `_operator`."""
-        raise NotImplementedError
+def waveform_options(waveform: Waveform) -> dict[str, Any]:
+    """The options after the grid, from the attributes of their names."""
+    return {p.name: getattr(waveform, p.name) for p in option_parameters(type(waveform), 1)}

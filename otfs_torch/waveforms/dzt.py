@@ -31,13 +31,15 @@ class DZT(Waveform):
         excess = (frequency / self.grid.size - 0.5) / max(self.rolloff, 1e-12)
         return (1 - torch.sin(math.pi * excess.clamp(-0.5, 0.5))) / 2
 
-    def _operator(self, paths: BinPaths) -> Operator:
+    def operator(self, paths: BinPaths) -> Operator:
         dtype, d = paths.gain.dtype, paths.delay
         # The Doppler ramp comes first, so this is the transpose of a bank of reversed filters.
         alias = phasor(-d)
-        own, aliased = (self._mixed_ramps(paths, d, weight) for weight in (1 - alias, alias))
+        own, aliased = (self.mixed_ramps(paths, d, weight) for weight in (1 - alias, alias))
         spectra = aliased.addcmul_(own, self._passband(d.device).to(dtype))
-        return Transposed(FilterBank(spectra.transpose(-4, -3), self._ramp(paths.doppler, dtype)))
+        return Transposed(
+            FilterBank(spectra.transpose(-4, -3), self.phase_ramp(paths.doppler, dtype))
+        )
 
-    def _air_interface(self) -> tuple[Operator, bool]:
+    def air_interface(self) -> tuple[Operator, bool]:
         return Chain([]), True

@@ -20,9 +20,9 @@ class Ideal(SquintingWaveform):
 
     def __init__(self, grid: Grid, squint_carrier: float | None = None) -> None:
         super().__init__(grid, squint_carrier)
-        self._taps = TapModel(grid)
+        self.tap_model = TapModel(grid)
 
-    def _operator(self, paths: BinPaths) -> Operator:
+    def operator(self, paths: BinPaths) -> Operator:
         M, N = self.grid.shape
         dtype = paths.gain.dtype
         m, n = self._indices(paths.delay.device)
@@ -37,7 +37,7 @@ class Ideal(SquintingWaveform):
         assert response is not None
         return in_frequency(M, Mix(response))
 
-    def _closed_form(self, paths: BinPaths) -> Operator:
+    def closed_form(self, paths: BinPaths) -> Operator:
         """Equation (31)."""
         M, N = self.grid.shape
         return in_frequency(M, Mix(self._linearised_response(paths, N).sum(-2)))

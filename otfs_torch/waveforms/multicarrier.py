@@ -33,7 +33,7 @@ class Multicarrier(Waveform):
                    · (X[m, n] ∫_τ^1 exp(j2πxt) dt + X[m, n − 1] ∫_0^τ exp(j2πxt) dt).
     """
 
-    def _operator(self, paths: BinPaths) -> Operator:
+    def operator(self, paths: BinPaths) -> Operator:
         M, N = self.grid.shape
         dtype, device = paths.gain.dtype, paths.gain.device
         tau, nu = paths.delay / M, paths.doppler[..., None] / N

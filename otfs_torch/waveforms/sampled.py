@@ -49,8 +49,8 @@ class Sampled(SquintingWaveform):
         self._window: Tensor | None = None
         if pulse == "prolate":
             self._window = _prolate(grid.delay_bins, time_bandwidth).tile(grid.doppler_bins)
-            self._noise = WindowedNoise(grid.size, self._window)
-            self._is_convolution = False
+            self.noise_model = WindowedNoise(grid.size, self._window)
+            self.is_convolution = False
 
     def _with_pulse(self, operator: Operator, like: Tensor) -> Operator:
         if self._window is None:
@@ -58,14 +58,14 @@ class Sampled(SquintingWaveform):
         pulse = Scale(self._window.to(like))
         return Chain([pulse, operator, pulse])
 
-    def _operator(self, paths: BinPaths) -> Operator:
+    def operator(self, paths: BinPaths) -> Operator:
         M, Q = self.grid.delay_bins, self.grid.size
         dtype, d, v = paths.gain.dtype, paths.delay, paths.doppler
         # Shifting the signal up by half the band puts the frequencies of `fftfreq` in rising order.
         half = Q // 2
-        shift = Scale(self._ramp(v.new_full((), half), dtype))
-        spectra = self._mixed_ramps(paths, -d, phasor(-v[..., None] * d / Q), first=-half)
-        ramps = self._ramp(v - half, dtype)
+        shift = Scale(self.phase_ramp(v.new_full((), half), dtype))
+        spectra = self.mixed_ramps(paths, -d, phasor(-v[..., None] * d / Q), first=-half)
+        ramps = self.phase_ramp(v - half, dtype)
         if self.squint_carrier is None:
             return self._with_pulse(Chain([shift, FilterBank(spectra, ramps)]), ramps)
         groups = zip(v.unbind(-1), spectra.split(1, -2), ramps.split(1, -2), strict=True)
@@ -75,7 +75,7 @@ class Sampled(SquintingWaveform):
         ]
         return self._with_pulse(Sum(terms), ramps)
 
-    def _closed_form(self, paths: BinPaths) -> Operator:
+    def closed_form(self, paths: BinPaths) -> Operator:
         """Equation (37) of the squint paper, for ungrouped paths on whole delays.
 
         Samples that a delay pushes out of their symbol arrive in the next one, and those of the
@@ -94,7 +94,7 @@ class Sampled(SquintingWaveform):
                 terms.append(Chain([Scale(weight), in_frequency(M, Mix(response)), Roll(shift)]))
         return self._with_pulse(Sum(terms), within)
 
-    def _air_interface(self) -> tuple[Operator, bool]:
+    def air_interface(self) -> tuple[Operator, bool]:
         return Chain([]) if self._window is None else Scale(self._window), True
 
 

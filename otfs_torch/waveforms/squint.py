@@ -6,6 +6,7 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.grid import Grid
+from otfs_torch.core.operators import Operator
 from otfs_torch.core.paths import BinPaths
 from otfs_torch.core.tensors import phasor
 from otfs_torch.waveforms.base import Waveform
@@ -23,10 +24,9 @@ class SquintingWaveform(Waveform):
             squint_carrier = checks.positive("squint_carrier", squint_carrier)
         self.squint_carrier = squint_carrier
 
-    def _without_squint(self) -> Waveform:
-        if self.squint_carrier is None:
-            raise NotApplicableError("The link has no squint. Set squint_carrier in hertz.")
-        return self.replace(squint_carrier=None)
+    def closed_form(self, paths: BinPaths) -> Operator:
+        """The squint paper's closed-form approximation of `operator`."""
+        raise NotImplementedError
 
     def _indices(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """The subcarriers m [M] and the symbols n [N, 1]."""
@@ -58,3 +58,12 @@ class SquintingWaveform(Waveform):
         across = paths.mix(phasor(slope * m).to(dtype))
         along = phasor(n.mT * paths.doppler[..., None] / N + stretch * mid_m * (n.mT - mid_n))
         return (across[..., None, :] * along.to(dtype)[..., None, None, :, :, None]).flatten(-2)
+
+
+def squinting(waveform: Waveform) -> SquintingWaveform:
+    """`waveform`, or `NotApplicableError` if it has no squint."""
+    if not isinstance(waveform, SquintingWaveform):
+        raise NotApplicableError(f"{waveform!r} has no squint. Use waveform=ideal or sampled.")
+    if waveform.squint_carrier is None:
+        raise NotApplicableError("The link has no squint. Set squint_carrier in hertz.")
+    return waveform

@@ -46,9 +46,9 @@ class Zak(Waveform):
         super().__init__(grid)
         self.pulse = checks.choice("pulse", pulse, ("sinc", "gaussian"))
         self._pulse = _SincPulse(grid.size) if pulse == "sinc" else _GaussianPulse(grid.size)
-        self._noise = self._pulse.noise()
+        self.noise_model = self._pulse.noise()
 
-    def _operator(self, paths: BinPaths) -> Operator:
+    def operator(self, paths: BinPaths) -> Operator:
         M, Q = self.grid.delay_bins, self.grid.size
         pulse, dtype, d, v = self._pulse, paths.gain.dtype, paths.delay, paths.doppler
         # exp(jπv(t + u − d)/Q) = exp(j2πvt/Q) · exp(−jπv(lag + d)/Q), for lag = t − u.
@@ -59,11 +59,11 @@ class Zak(Waveform):
         shapes = pulse.shape(lags - d.to(real)[..., None], v.to(real)[..., None, None])
         kernels = paths.mix(shapes, phasor(-v[..., None] * d / (2 * Q)))
         kernels = kernels * ramp(-v / (2 * Q), starts, M, dtype)[..., None, None, :, :]
-        ramps = self._ramp(v, dtype, -(pulse.periods * Q // 2), pulse.periods)
+        ramps = self.phase_ramp(v, dtype, -(pulse.periods * Q // 2), pulse.periods)
         window = pulse.window(ramps)
         return Chain([window, FilterBank(fft(kernels), ramps), Transposed(window)])
 
-    def _own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
+    def own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
         """The effective channel h_eff of (20) or (22), free of the aliases in a read-off."""
         Q, dtype = self.grid.size, paths.gain.dtype
         bins = BinPaths.of(paths, self.grid, dtype)
@@ -75,9 +75,9 @@ class Zak(Waveform):
         taps = torch.einsum("...ga,...gab->...ab", rows, along_doppler)
         return taps * phasor((delays * dopplers).double() / (2 * Q)).to(dtype)
 
-    def _air_interface(self) -> tuple[Operator, bool]:
+    def air_interface(self) -> tuple[Operator, bool]:
         if self._pulse.periods > 1:
-            return super()._air_interface()
+            return super().air_interface()
         return Roll(self.grid.size // 2), False
 
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.tensors import power
-from otfs_torch.estimators.base import Fit
-from otfs_torch.estimators.dictionary.base import Measurement
 from otfs_torch.estimators.hybrid import Hybrid
 from otfs_torch.estimators.learned.layers import MapNetwork, bounded_exp, logarithms
 from otfs_torch.estimators.model_dependent import ModelDependent
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Received
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.fit import Fit
 
 _MOST_POINTS = 400
 
@@ -40,9 +40,9 @@ class LearnedHybrid(Hybrid):
 
     def _excess(self, paths: Channel, received: Received) -> Tensor:
         # Taking out the paths' whole response also takes out their aliases, which (32) keeps.
-        echo = respond(paths, self.link._layout.pilot.to(received.frames))
+        echo = respond(paths, self.link.layout.pilot.to(received.frames))
         left = received.frames - received.pilot_amplitude * echo
-        excess = self.model_free._read(replace(received, frames=left))
+        excess = self.model_free.read_taps(replace(received, frames=left))
         taps = excess.reshape(-1, *excess.shape[-2:])
         noise = (received.noise_var / received.pilot_energy).reshape(-1, 1, 1) + 1e-12
         like = next(self.gate.parameters())
@@ -57,7 +57,7 @@ class _WeighedPaths(ModelDependent):
         super().__init__(link)
         self.network = MapNetwork(self._halves.shape, 4, 1, width)
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         noise = measurement.noise[:, None]
         match = power(measurement.dictionary.correlate(self._halves, measurement.values))[
             :, 0, :, 0

@@ -5,13 +5,13 @@ from torch import nn
 
 from otfs_torch.core import checks
 from otfs_torch.core.tensors import energy, power
-from otfs_torch.estimators.base import Fit
-from otfs_torch.estimators.bins import read_bins
-from otfs_torch.estimators.dictionary.base import Measurement
 from otfs_torch.estimators.learned.layers import bounded_exp, logarithms, zeroed
-from otfs_torch.estimators.least_squares import fit_gains
 from otfs_torch.estimators.mmle import MMLE
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.bins import read_bins
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.least_squares import fit_gains
 
 
 class UnrolledMMLE(MMLE):
@@ -40,7 +40,7 @@ class UnrolledMMLE(MMLE):
             nn.SiLU(), nn.Linear(width, width), nn.SiLU(), zeroed(nn.Linear(width, points + 2))
         )
 
-    def _fit(self, measurement: Measurement) -> Fit:
+    def fit_paths(self, measurement: Measurement) -> Fit:
         dictionary, values, noise = measurement.dictionary, measurement.values, measurement.noise
         noise, residual = noise[:, None], values
         total = energy(values) + noise

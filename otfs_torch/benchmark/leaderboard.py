@@ -1,0 +1,174 @@
+"""From a board to a finished run: what `sweep` and the commands share."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich.console import Console
+from rich.progress import Progress
+
+from otfs_torch.benchmark.board import Board
+from otfs_torch.benchmark.effort import Effort
+from otfs_torch.benchmark.identity import frames_identity, method_identity
+from otfs_torch.benchmark.runner import Runner
+from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
+from otfs_torch.core import checks
+from otfs_torch.core.training_record import TrainingRecord, training_record
+from otfs_torch.report.about import about_link
+from otfs_torch.results.cell import Cell
+from otfs_torch.results.folder import SCORES, claim, exclusive
+from otfs_torch.results.merge import Outcome, read_runs
+from otfs_torch.results.record import About, Record
+from otfs_torch.results.store import Store
+from otfs_torch.results.table import results_table
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much of a board to score, and how to present it.
+
+    Attributes:
+        frames: how many, or with `precision` the most.
+        precision: stop a point once its interval's half-width is this share of its value.
+        unseen: also test trained models outside their training.
+        pilot_setting: the column that set the pilot's level.
+        pieces, piece: cut the frames into this many jobs, and run this one.
+        skipped: why each method that does not apply was left out.
+    """
+
+    name: str
+    frames: int
+    precision: float | None
+    unseen: bool
+    pilot_setting: str
+    pieces: int = 1
+    piece: int = 0
+    skipped: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        checks.whole("frames", self.frames)
+        checks.number("pieces", checks.whole("pieces", self.pieces), 1, self.frames)
+        checks.number("piece", checks.whole("piece", self.piece, 0), 0, self.pieces - 1)
+        checks.flag("unseen", self.unseen)
+        if (
+            self.precision is not None
+            and checks.positive("precision", self.precision)
+            and self.pieces > 1
+        ):
+            raise ValueError(
+                f"precision={self.precision} needs all frames in one run. Use pieces=1."
+            )
+
+    @property
+    def own_frames(self) -> range:
+        """The frames of this piece."""
+        return range(*(self.frames * i // self.pieces for i in (self.piece, self.piece + 1)))
+
+
+@dataclass(frozen=True)
+class Trainee:
+    """The row `label`, whose weights this run makes, and the `settings` that decide them."""
+
+    label: str
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Leaderboard:
+    """A board, with those that test its trained models outside their training."""
+
+    board: Board
+    plan: Plan
+    effort: Effort
+    trainee: Trainee | None = None
+
+    def __post_init__(self) -> None:
+        if not self.board.estimators:
+            reasons = " ".join(f"{label}: {reason}" for label, reason in self.plan.skipped.items())
+            raise ValueError(f"No estimator can run. {reasons or 'Set estimators=[…].'}")
+        # A saved file may be too short.
+        self.board.source.draw(1, self.plan.frames - 1, self.board.split)
+
+    def _models(self) -> dict[str, TrainingRecord]:
+        records = {label: training_record(x) for label, x in self.board.estimators.items()}
+        return {label: x for label, x in records.items() if x and self.plan.unseen}
+
+    def _boards(self) -> list[Board]:
+        models = self._models()
+        return [self.board, *(unseen_boards(self.board, models) if models else ())]
+
+    def _cells(self) -> list[Cell]:
+        return [cell for board in self._boards() for cell in board.cells()]
+
+    def _identities(self) -> dict[str, dict[str, Any]]:
+        board, trainee = self.board, self.trainee
+        trained_here = trainee and board.estimators[trainee.label]
+        found = {
+            f"{group}.{label}": method_identity(x, board.source.link, x is not trained_here)
+            for group, own in (("estimators", board.estimators), ("detectors", board.detectors))
+            for label, x in own.items()
+        }
+        if trainee:
+            # These hold the folder to one model, also before any of its rows is scored.
+            found |= {"model": found[f"estimators.{trainee.label}"], "training": trainee.settings}
+        return found
+
+    def _record(self, is_finished: bool) -> Record:
+        board, plan, source = self.board, self.plan, self.board.source
+        about = About(
+            about_link(source.link, source.name),
+            source.link.layout.shares_frame,
+            plan.pilot_setting,
+            list(board.picture_point),
+            unseen_snrs(board, self._models()),
+            dict(plan.skipped),
+            is_finished,
+        )
+        settings = frames_identity(source) | {"split": board.split, "precision": plan.precision}
+        piece = [plan.own_frames.start, plan.own_frames.stop]
+        methods, cells = self._identities(), self._cells()
+        return Record(plan.name, settings, methods, cells, plan.frames, piece, board.facts(), about)
+
+    def _fill(self, store: Store, progress: Callable[[int], object]) -> None:
+        for board in self._boards():
+            runner = Runner(board, store, self.effort, progress)
+            runner.run(self.plan.own_frames, self.plan.precision)
+
+    def results(self) -> pd.DataFrame:
+        """Score everything, and keep nothing."""
+        with closing(Store()) as store:
+            self._fill(store, lambda frames: None)
+            scores = {cell: store.scores(cell) for cell in self._cells()}
+        return results_table(scores, self.board.facts())
+
+    @contextmanager
+    def claimed(self, out: Path) -> Iterator[None]:
+        """Hold the folder `out` for this run, and record the run there."""
+        record = self._record(is_finished=False)
+        with exclusive(out):
+            for notice in claim(out, record):
+                print(notice, file=sys.stderr)
+            yield
+
+    def score(self, out: Path) -> None:
+        """Score whatever the claimed folder does not hold yet."""
+        bar = Progress(console=Console(stderr=True), transient=True)
+        with closing(Store(out / SCORES)) as store, bar:
+            gaps = (
+                gap for cell in self._cells() for gap in store.missing(cell, self.plan.own_frames)
+            )
+            task = bar.add_task("Scoring", total=sum(map(len, gaps)))
+            self._fill(store, lambda frames: bar.advance(task, frames))
+        claim(out, self._record(is_finished=True))
+
+    def publish(self, out: Path) -> Outcome:
+        """Write the table, the figures and the page of the scored folder."""
+        from otfs_torch.report.page import write_report  # matplotlib is slow to import
+
+        outcomes = read_runs([out], is_whole=False)
+        write_report(outcomes, out)
+        return outcomes[0]

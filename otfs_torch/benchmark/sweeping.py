@@ -1,0 +1,80 @@
+"""A leaderboard from Python."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from torch import nn
+
+from otfs_torch.benchmark.board import PILOT_SETTINGS, Board, Method, pilot_setting, points_of
+from otfs_torch.benchmark.effort import Effort
+from otfs_torch.benchmark.leaderboard import Leaderboard, Plan
+from otfs_torch.core.options import label_of
+from otfs_torch.link.simulator import FrameSource
+
+
+def _labelled(name: str, methods: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
+    if isinstance(methods, Mapping):
+        return dict(methods)
+    labelled = {label_of(type(method)): method for method in methods}
+    if len(labelled) < len(methods):
+        raise ValueError(f"{name} holds one class twice. Pass a dict from labels to {name}.")
+    return labelled
+
+
+def sweep(
+    source: FrameSource,
+    estimators: Mapping[str, Method] | Sequence[Method],
+    detectors: Mapping[str, nn.Module] | Sequence[nn.Module] = (),
+    *,
+    pilot_snr_db: float | Sequence[float] | None = None,
+    pilot_to_data_db: float | Sequence[float] | None = None,
+    pilot_peak_snr_db: float | Sequence[float] | None = None,
+    data_snr_db: float | Sequence[float] = 15.0,
+    frames: int = 512,
+    precision: float | None = None,
+    split: str = "test",
+    batch_size: int | None = None,
+    workers: int | None = None,
+    device: str = "cpu",
+    out: str | Path | None = None,
+    name: str = "sweep",
+    unseen: bool = False,
+) -> pd.DataFrame:
+    """Score every estimator with every detector at every pair of SNRs, on the same frames.
+
+    Args:
+        source: a `Simulator`.
+        estimators, detectors: lists, or dicts from labels. No detectors gives the NMSE alone.
+        pilot_snr_db, pilot_to_data_db, pilot_peak_snr_db: exactly one, in dB.
+        data_snr_db: in dB.
+        frames: how many, or with `precision` the most.
+        precision: stop a point once its interval's half-width is this share of its value.
+        split: "test", or "validation" for tuning.
+        batch_size, workers, device: how to use the machine.
+        out: a folder for the scores, `results.csv` and the report, as the commands write it. A
+            later call with more frames, SNRs or methods computes only what is new.
+        name: the report's title.
+        unseen: also test trained models on other paths and beyond their range of SNRs.
+
+    Returns:
+        The rows of `results.csv`. A frame on which a method fails is counted in `failed_frames`.
+    """
+    levels = (pilot_snr_db, pilot_to_data_db, pilot_peak_snr_db)
+    pilot = dict(zip(PILOT_SETTINGS, levels, strict=True))
+    board = Board(
+        source,
+        _labelled("estimators", estimators),
+        _labelled("detectors", detectors),
+        points_of(source.link, pilot, data_snr_db),
+        split,
+    )
+    plan = Plan(name, frames, precision, unseen, pilot_setting(pilot))
+    leaderboard = Leaderboard(board, plan, Effort(batch_size, workers, device=device))
+    if out is None:
+        return leaderboard.results()
+    folder = Path(out).expanduser()
+    with leaderboard.claimed(folder):
+        leaderboard.score(folder)
+        return leaderboard.publish(folder).results

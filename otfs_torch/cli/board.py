@@ -1,0 +1,64 @@
+"""From settings to a `Leaderboard`, and from that to the terminal: what two commands share."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+
+import yaml
+from torch import nn
+
+from otfs_torch.benchmark.board import Board, pilot_setting
+from otfs_torch.benchmark.leaderboard import Leaderboard, Plan, Trainee
+from otfs_torch.cli.errors import FailedFramesError, checking
+from otfs_torch.cli.experiment import Experiment
+from otfs_torch.cli.methods import checkpoints, methods
+from otfs_torch.core import checks
+from otfs_torch.core.records import write_text
+from otfs_torch.report.tracking import MODES, Tracker
+
+
+def leaderboard(
+    experiment: Experiment, trainee: tuple[nn.Module, Trainee] | None = None
+) -> Leaderboard:
+    """The experiment's board. Building it checks every setting and does no work."""
+    settings = experiment.settings
+    split = checks.choice("split", settings["split"], ("test", "validation"))
+    checks.choice("wandb.mode", settings["wandb.mode"], MODES)
+    estimators, detectors = methods(experiment, "estimators"), methods(experiment, "detectors")
+    for name, model in checkpoints(experiment):
+        estimators.add(name, model)
+    row = trainee and replace(trainee[1], label=estimators.add(trainee[1].label, trainee[0]))
+    plan = Plan(
+        str(settings["name"]),
+        **{name: settings[name] for name in ("frames", "precision", "unseen", "pieces", "piece")},
+        pilot_setting=pilot_setting(settings.values),
+        skipped=estimators.skipped | detectors.skipped,
+    )
+    board = Board(experiment.source, estimators.built, detectors.built, experiment.points, split)
+    return Leaderboard(board, plan, experiment.effort, row)
+
+
+@contextmanager
+def running(board: Leaderboard, experiment: Experiment) -> Iterator[Tracker]:
+    """Hold `out` and its W&B run. After the block, score the board and show it."""
+    from otfs_torch.report import terminal  # matplotlib is slow to import
+
+    out, settings = experiment.out, experiment.settings
+    with ExitStack() as stack:
+        with checking():
+            stack.enter_context(board.claimed(out))
+        write_text(out / "config.yaml", yaml.safe_dump(settings.values, sort_keys=False))
+        print(f"Writing to {out}", flush=True)
+        for label, reason in board.plan.skipped.items():
+            print(f"Skipping {label}: {reason}", file=sys.stderr)
+        tracker = Tracker(settings["wandb"], out, board.plan.name, settings.values)
+        yield stack.enter_context(closing(tracker))
+        board.score(out)
+        outcome = board.publish(out)
+        terminal.show([outcome])
+        tracker.log_board(outcome.results, out / "figures")
+    print(f"Report: {out / 'report.html'}")
+    results = outcome.results
+    if failed := ", ".join(results[results["failed_frames"] > 0]["estimator"].unique()):
+        raise FailedFramesError(f"{failed} failed on some frames: see {out / 'results.csv'}.")

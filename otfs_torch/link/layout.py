@@ -1,0 +1,73 @@
+"""A pilot layout worked out for one link."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core.transforms import isfft, sfft
+from otfs_torch.waveforms.base import Waveform
+from otfs_torch.waveforms.taps import TapWindow
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What `Pilots.lay_out` returns.
+
+    Attributes:
+        waveform: the one that carries the pilot: the link's, or for a block one on a shorter grid.
+        pilot: each transmit antenna's frame [tx, M, columns]. It is scaled to unit sent energy.
+        data_mask: [M, N], true where data is sent. Data may lie on top of the pilot.
+        shares_frame: whether pilot and data are sent in one frame.
+        points: each antenna's bin, if its pilot is one real, positive point. Only then do the
+            estimators apply that read taps around it.
+        read_window: the taps that they may read; by default those of the spread.
+        in_time_frequency: whether users see the received pilot as a time-frequency block.
+    """
+
+    waveform: Waveform
+    pilot: Tensor
+    data_mask: Tensor
+    shares_frame: bool
+    points: tuple[tuple[int, int], ...] = ()
+    read_window: TapWindow | None = None
+    in_time_frequency: bool = False
+
+    def __post_init__(self) -> None:
+        pilot, shape = torch.as_tensor(self.pilot).to(torch.complex128), self.waveform.grid.shape
+        if pilot.shape[1:] != shape:
+            raise ValueError(
+                f"A layout's pilot must be [tx, {shape[0]}, {shape[1]}], not {list(pilot.shape)}."
+            )
+        sent = self.waveform.sent_energy(pilot)
+        if not (sent > 0).all():
+            raise ValueError("A layout's pilot must be finite, and not zero at any antenna.")
+        object.__setattr__(self, "pilot", pilot / sent.sqrt()[:, None, None])
+        object.__setattr__(self, "data_mask", torch.as_tensor(self.data_mask).bool())
+        if not self.data_mask.any():
+            raise ValueError("A layout's data_mask leaves no bin for data.")
+
+    @property
+    def overhead(self) -> float:
+        """The share of all sent bins that carry no data."""
+        sent = self.data_mask.numel() + (0 if self.shares_frame else self.waveform.grid.size)
+        return 1 - len(self.data_bins) / sent
+
+    @cached_property
+    def data_bins(self) -> Tensor:
+        """The flat indices of the data's bins, row by row."""
+        with torch.inference_mode(False):  # training may index with it later
+            return self.data_mask.flatten().nonzero()[:, 0]
+
+    def on_data(self, frames: Tensor) -> Tensor:
+        """The data bins [..., symbols] of frames [..., M, N]."""
+        return frames.flatten(-2).index_select(-1, self.data_bins.to(frames.device))
+
+    def as_seen(self, frames: Tensor) -> Tensor:
+        """Pilot frames in the domain of `Observation.pilot`."""
+        return isfft(frames) if self.in_time_frequency else frames
+
+    def as_frames(self, seen: Tensor) -> Tensor:
+        """The inverse of `as_seen`."""
+        return sfft(seen) if self.in_time_frequency else seen

@@ -1,0 +1,1 @@
+"""Files of received and transmitted frames, and what is found in them."""

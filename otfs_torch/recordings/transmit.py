@@ -1,0 +1,48 @@
+"""Frames to send."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.link.link import as_public
+from otfs_torch.link.simulator import Frames
+from otfs_torch.recordings.arrays import write_arrays
+from otfs_torch.recordings.axes import frame_axes
+from otfs_torch.recordings.samples import to_samples, usual_prefix
+
+
+def export_transmit(
+    file: Path, frames: Frames, pilot_energy: float, domain: str, prefix: int | None
+) -> None:
+    """Write the pilot frames of `frames`, with their data, in the "time" or "delay_doppler" domain.
+
+    `.npz` and `.mat` also hold the bits and any separate data frames. SigMF is always in time.
+    """
+    link, layout = frames.link, frames.link.layout
+    is_sigmf = file.suffix.lower().startswith(".sigmf")
+    in_time = checks.choice("domain", domain, ("delay_doppler", "time")) == "time" or is_sigmf
+    data = frames.symbols
+    pilot = (pilot_energy**0.5 * layout.pilot.to(data)).expand(len(frames), -1, -1, -1)
+    pilot = pilot + data if layout.shares_frame else pilot
+    notes: dict[str, Any] = {"pilot_energy": pilot_energy}
+    if in_time:
+        prefix = usual_prefix(link) if prefix is None else checks.whole("prefix", prefix, 0)
+        checks.number(
+            "prefix", prefix, 0, layout.waveform.grid.size * link.waveform.air_interface()[1]
+        )
+        notes |= {"prefix": prefix, "sample_rate": 1 / link.grid.delay_resolution}
+
+        def stream(samples: Tensor) -> Tensor:
+            return samples.transpose(1, 2).flatten(0, 1).squeeze(1)
+
+        pilot = stream(to_samples(layout.waveform, pilot, prefix))
+        data = stream(to_samples(link.waveform, data, prefix))
+        notes["axes"] = "time" + ",antenna" * (link.tx_antennas > 1)
+    else:
+        pilot, data = as_public(link, link.layout.as_seen(pilot)), as_public(link, data)
+        notes["axes"] = frame_axes(link.has_antennas)
+    arrays = {"transmitted": pilot, "bits": frames.bits.squeeze(1)}
+    arrays |= {} if layout.shares_frame else {"transmitted_data": data}
+    write_arrays(file, {name: value.numpy() for name, value in arrays.items()} | notes)

@@ -1,0 +1,32 @@
+"""A link in words, for the top of a page."""
+
+from otfs_torch.link.link import Link
+
+
+def about_link(link: Link, channel: str) -> dict[str, str]:
+    """Headings and their text. The grid's resolution stands beside the channel's spread."""
+    grid, spread, layout = link.grid, link.spread, link.layout
+    width = spread.max_doppler - spread.min_doppler
+
+    def unresolved(bins: float, axis: str) -> str:
+        return f"; under one bin, so the grid does not resolve paths in {axis}" if bins < 1 else ""
+
+    pilots = type(link.pilots).__name__.lower()
+    if layout.shares_frame and layout.points:
+        guard = ~layout.data_mask
+        pilots += f", in a guard of {int(guard.any(1).sum())} × {int(guard.any(0).sum())} bins"
+    elif layout.in_time_frequency:
+        pilots += f" of {layout.waveform.grid.doppler_bins} symbols"
+    antennas = f", {link.tx_antennas} transmit and {link.rx_antennas} receive antennas"
+    return {
+        "Link": f"{link.waveform!r}, {link.constellation.order}-QAM" + antennas * link.has_antennas,
+        "Grid": f"{grid.delay_bins} × {grid.doppler_bins} at {grid.spacing / 1e3:g} kHz",
+        "Pilots": f"{pilots}; overhead {link.overhead:.1%}",
+        "Channel": channel,
+        "Delay": f"resolution {grid.delay_resolution * 1e6:.3g} µs, spread "
+        f"{link.max_delay * 1e6:.3g} µs ({spread.max_delay:.2f} bins)"
+        + unresolved(spread.max_delay, "delay"),
+        "Doppler": f"resolution {grid.doppler_resolution:.4g} Hz, spread "
+        f"{width * grid.doppler_resolution:.4g} Hz ({width:.2f} bins)"
+        + unresolved(width, "Doppler"),
+    }

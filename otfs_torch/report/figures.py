@@ -1,0 +1,170 @@
+"""Curves, the cost plot and delay-Doppler pictures."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.path import Path as Outline
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from otfs_torch.core.records import atomic
+from otfs_torch.report.style import DASHES, RC, styles
+
+AXIS_LABELS = {
+    "pilot_snr_db": "Pilot SNR (dB)",
+    "data_snr_db": "Data SNR (dB)",
+    "pilot_to_data_db": "Pilot to data energy (dB)",
+    "pilot_peak_snr_db": "Pilot energy over noise (dB)",
+    "nmse_db": "NMSE (dB)",
+    "ber": "BER",
+    "ser": "SER",
+    "estimate_ms": "Time to estimate a frame (ms)",
+}
+_FLOOR_DB = 50
+_ARROW = Outline(  # points down from a bar at the upper limit
+    [(-0.4, 0), (0.4, 0), (0, 0), (0, -1), (-0.3, -0.6), (0, -1), (0.3, -0.6)],
+    [1, 2, 1, 2, 1, 2, 2],
+)
+
+
+def _plain_log_ticks(axis: Any, pattern: str) -> None:
+    axis.set_major_formatter(
+        FuncFormatter(lambda value, _: format(value, pattern).replace("e-0", "e-"))
+    )
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _finish(figure: Figure, axes: Axes, x: str, y: str, title: str) -> Figure:
+    axes.set(xlabel=AXIS_LABELS.get(x, x), ylabel=AXIS_LABELS.get(y, y))
+    axes.set_title(title, wrap=True)
+    if y in ("ber", "ser"):
+        axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(10 ** np.floor(np.log10(low)), high / 12), min(high, 1.0))
+        _plain_log_ticks(axes.yaxis, ".0e")
+    lines = [line for line in axes.get_lines() if line.get_gid()]
+    labels = [str(line.get_gid()) for line in lines]
+    longest = max(map(len, labels), default=0)
+    columns = 3 if longest <= 17 else 2 if longest <= 34 else 1
+    figure.set_figheight(3.5 + 0.17 * -(-len(labels) // columns))
+    figure.legend(lines, labels, loc="outside lower center", ncols=columns)
+    return figure
+
+
+def _draw_curve(axes: Axes, rows: pd.DataFrame, x: str, y: str, look: dict, label: str) -> None:
+    where, values = rows[x].to_numpy(float), rows[y].to_numpy(float)
+    is_rate = y in ("ber", "ser")
+    shown = np.where(values > 0, values, np.nan) if is_rate else values
+    axes.plot(where, shown, gid=label, **look)
+    if y == "ser" or ("marker" not in look and not is_rate):
+        return
+    low, high = (rows[f"{y}_{end}"].to_numpy(float) for end in ("low", "high"))
+    is_tight = rows["ber_reliable"].fillna(False).to_numpy(bool) if is_rate else ~np.isnan(low)
+    axes.vlines(where[is_tight], low[is_tight], high[is_tight], look["color"], linewidth=0.8)
+    if is_rate:
+        loose, none = ~is_tight & (values > 0), values == 0
+        axes.vlines(
+            where[loose], values[loose], high[loose], look["color"], ":", linewidth=0.7, alpha=0.5
+        )
+        axes.plot(where[none], high[none], ls="", marker=_ARROW, ms=16, mfc="none", c=look["color"])
+
+
+@mpl.rc_context(RC)
+def curves(results: pd.DataFrame, x: str, y: str, title: str, by: Sequence[str] = ()) -> Figure:
+    """`y` against `x` for each estimator, with a line style for each value of the columns `by`.
+
+    Bars are 95% intervals. A dotted bar is a BER that too few frames carry, and an arrow the
+    upper limit of a point with no errors.
+    """
+    figure = Figure(figsize=(4.8, 4))
+    axes = figure.subplots()
+    results = results.dropna(subset=[x, y])
+    by = [name for name in by if results[name].nunique(dropna=False) > 1]
+    variants = [", ".join(_named(name, r[name]) for name in by) for _, r in results.iterrows()]
+    dashes = {name: DASHES[i % len(DASHES)] for i, name in enumerate(dict.fromkeys(variants))}
+    looks = styles(results["estimator"])
+    for (label, variant), rows in results.assign(_by=variants).groupby(
+        ["estimator", "_by"], sort=False
+    ):
+        look = looks[str(label)] | ({"linestyle": dashes[str(variant)]} if by else {})
+        rows = rows.drop_duplicates(x).sort_values(x)
+        _draw_curve(axes, rows, x, y, look, f"{label}, {variant}" if by else str(label))
+    ticks = np.unique(results[x].to_numpy(float))
+    if len(ticks) > 2 and ticks[0] > 0 and not x.endswith("_db") and ticks[-1] >= 16 * ticks[0]:
+        axes.set_xscale("log")
+        _plain_log_ticks(axes.xaxis, "g")
+    if len(ticks) <= 9:
+        axes.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
+    return _finish(figure, axes, x, y, title)
+
+
+def _named(name: str, value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    short = name.rpartition(".")[2]
+    return f"{short} {value:g}" if isinstance(value, int | float) else f"{short} {value}"
+
+
+@mpl.rc_context(RC)
+def cost(results: pd.DataFrame, y: str, title: str) -> Figure:
+    """`y` against the time to estimate, one marker for each estimator."""
+    figure = Figure(figsize=(4.8, 4))
+    axes = figure.subplots()
+    results = results.dropna(subset=["estimate_ms", y]).drop_duplicates("estimator")
+    for (label, look), (_, row) in zip(
+        styles(results["estimator"]).items(), results.iterrows(), strict=True
+    ):
+        look |= {"linestyle": "", "markersize": 1.5 * look.get("markersize", 5)}
+        axes.plot(max(row["estimate_ms"], 1e-4), row[y], gid=label, **look)
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    axes.set_xlim(min(low, high / 30), high * 1.2)
+    _plain_log_ticks(axes.xaxis, "g")
+    return _finish(figure, axes, "estimate_ms", y, title)
+
+
+@mpl.rc_context(RC)
+def maps(
+    panels: Mapping[str, np.ndarray], first_bin: Sequence[int], marks: np.ndarray, title: str
+) -> Figure:
+    """Powers [delays, Dopplers] in dB on one scale, with rings at `marks` [2, P] in bins."""
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(1.75 * columns + 1.1, 1.65 * rows + 0.9))
+    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flatten()
+    first = next(iter(panels.values()))
+    top, left = first_bin[0] - 0.5, first_bin[1] - 0.5
+    extent = (left, left + first.shape[1], top, top + first.shape[0])
+    peak = 10 * np.log10(first.max() + 1e-300)
+    for axes, (name, values) in zip(grid, panels.items(), strict=False):
+        levels = 10 * np.log10(values.astype(float) + 1e-300) - peak
+        image = axes.imshow(
+            levels, origin="lower", extent=extent, aspect="auto", vmin=-_FLOOR_DB, vmax=0
+        )
+        axes.scatter(marks[1], marks[0], s=16, facecolors="none", edgecolors="red", linewidths=0.7)
+        axes.set(title=name[:24], xlim=extent[:2], ylim=extent[2:])
+        axes.locator_params(integer=True, nbins=5)
+        axes.grid(False)
+    for index in range(len(panels), len(grid)):
+        grid[index].set_visible(False)
+        grid[index - columns].tick_params(labelbottom=True)
+    figure.suptitle(title, fontsize=9)
+    figure.supxlabel("Doppler (bins)", fontsize=9)
+    figure.supylabel("Delay (bins)", fontsize=9)
+    figure.colorbar(image, ax=list(grid), label="Power (dB)", shrink=min(1.0, 2 / rows), aspect=25)
+    return figure
+
+
+@mpl.rc_context(RC)
+def save(figure: Figure, stem: Path) -> Path:
+    """Write the figure as PDF and PNG, and give the PNG's path."""
+    for suffix in ("pdf", "png"):
+        with atomic(stem.with_name(f"{stem.name}.{suffix}")) as partial:
+            figure.savefig(partial, dpi=200, format=suffix)
+        figure.set_layout_engine("none")  # the second format keeps the first one's layout
+    return stem.with_name(f"{stem.name}.png")

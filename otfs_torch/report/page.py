@@ -1,0 +1,122 @@
+"""Writes `results.csv`, `figures/` and `report.html`, a single file that needs no network."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from otfs_torch.core.records import write_text
+from otfs_torch.report import figures, tables
+from otfs_torch.report.views import View
+from otfs_torch.results.csv_file import write_csv
+from otfs_torch.results.merge import Outcome, all_results
+
+
+def render(template: str, file: Path, **context: Any) -> None:
+    """Fill one of the report's templates and write it to `file`."""
+    loader = PackageLoader("otfs_torch.report")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    write_text(file, environment.get_template(template).render(context))
+
+
+def embedded(named: Iterable[tuple[str, Figure]], out: Path, prefix: str = "") -> list[dict]:
+    """Save figures under `out`/figures, and give each one's name and PNG for a template."""
+    return [
+        {
+            "name": name.replace("_", " "),
+            "png": base64.b64encode(
+                figures.save(figure, out / "figures" / f"{prefix}{name}").read_bytes()
+            ).decode(),
+        }
+        for name, figure in named
+    ]
+
+
+def _every_row(results: pd.DataFrame) -> tables.Table:
+    headings = [
+        "Channel",
+        "Estimator",
+        "Detector",
+        "Pilot SNR",
+        "Data SNR",
+        "Frames",
+        "NMSE",
+        "BER",
+    ]
+    rows = [
+        [
+            (row["test_channel"], ""),
+            (row["estimator"], ""),
+            ("" if pd.isna(row["detector"]) else row["detector"], ""),
+            *((f"{row[name]:.6g}", "") for name in ("pilot_snr_db", "data_snr_db", "frames")),
+            tables.nmse_text(row),
+            ("", "") if pd.isna(row["ber"]) else tables.ber_text(row),
+        ]
+        for _, row in results.iterrows()
+    ]
+    return tables.Table("", headings, rows)
+
+
+def notes(outcome: Outcome) -> list[str]:
+    """What a reader must know about single rows: skips, failures and unresolved paths."""
+    noted = outcome.results.dropna(subset="note").drop_duplicates(["estimator", "note"])
+    skipped = outcome.record.about.skipped
+    return [
+        *(f"{label} was skipped: {reason}" for label, reason in skipped.items()),
+        *(f"{row['estimator']}: {row['note']}." for _, row in noted.iterrows()),
+        *(
+            f"{name.partition('.')[2]} was scored before a correction: {reason} Run it again."
+            for name, reason in outcome.record.outdated().items()
+        ),
+    ]
+
+
+def _across_settings(outcomes: Sequence[Outcome]) -> Iterable[tuple[str, Figure]]:
+    """Where the runs differ in one number, the NMSE against it at the highest SNRs."""
+    rows = pd.concat([View(outcome).main for outcome in outcomes])
+    for index, name in enumerate(outcomes[0].differs):
+        if pd.api.types.is_numeric_dtype(rows[name]) and rows[name].nunique() == len(outcomes):
+            pilot = View(outcomes[0]).pilot
+            for axis in (pilot, "data_snr_db"):
+                rows = rows[rows[axis] == rows[axis].max()]
+            if rows["nmse_db"].notna().any():
+                title = f"At {pilot} = {rows[pilot].max():g}"
+                yield f"nmse_by_setting_{index}", figures.curves(rows, name, "nmse_db", title)
+            return
+
+
+def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
+    """Write the table, the figures and the page of `outcomes` to the folder `out`."""
+    write_csv(all_results(outcomes), out / "results.csv")
+    sections = []
+    for index, outcome in enumerate(outcomes):
+        view, prefix = View(outcome), f"{index}_" if len(outcomes) > 1 else ""
+        methods = outcome.record.facts.methods
+        sections.append(
+            {
+                "heading": ", ".join(
+                    f"{name} = {value}" for name, value in outcome.differs.items()
+                ),
+                "record": outcome.record,
+                "frames": sorted({int(count) for count in view.main["frames"]}),
+                "channels": int(view.main["channels"].max()),
+                "tables": list(view.tables()),
+                "notes": notes(outcome),
+                "figures": embedded(view.figures(), out, prefix),
+                "models": {name: m for name, m in methods.items() if m.training},
+                "unseen_tables": list(view.unseen_tables()),
+                "unseen_figures": embedded(view.unseen_figures(), out, prefix),
+                "every_row": _every_row(outcome.results),
+            }
+        )
+    render(
+        "board.html",
+        out / "report.html",
+        title=", ".join(dict.fromkeys(outcome.record.name for outcome in outcomes)),
+        overview=embedded(_across_settings(outcomes), out),
+        sections=sections,
+    )

@@ -1,0 +1,36 @@
+"""The ranked tables in the terminal."""
+
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from otfs_torch.report.page import notes
+from otfs_torch.report.views import View
+from otfs_torch.results.merge import Outcome
+
+
+def show(outcomes: Sequence[Outcome]) -> None:
+    """Print each outcome's tables and notes."""
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 160
+    for outcome in outcomes:
+        view = View(outcome)
+        console.print(", ".join(f"{name}={value}" for name, value in outcome.differs.items()))
+        for table in (*view.tables(), *view.unseen_tables()):
+            console.print(table.title, style="bold")
+            shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+            for heading in table.headings:
+                shown.add_column(heading, justify="left" if heading == "Estimator" else "right")
+            for row in table.rows:
+                shown.add_row(*(Text(value) for value, _ in row))
+            console.print(shown)
+        if not view.main["ber_reliable"].all():
+            console.print(
+                "* Few frames hold this point's errors, so it is uncertain. Raise frames."
+            )
+        for note in notes(outcome):
+            console.print(note, soft_wrap=True)

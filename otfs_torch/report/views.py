@@ -1,0 +1,119 @@
+"""Chooses the tables and figures that show one outcome."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from otfs_torch.report import figures, tables
+from otfs_torch.report.tables import Table
+from otfs_torch.results.merge import Outcome
+
+_SHORT = {
+    "pilot_snr_db": "pilot SNR",
+    "data_snr_db": "data SNR",
+    "pilot_to_data_db": "pilot to data",
+    "pilot_peak_snr_db": "pilot energy over noise",
+}
+
+
+def _at(name: str, level: float) -> str:
+    return f"{_SHORT[name]} {level:.4g} dB"
+
+
+@dataclass(frozen=True)
+class View:
+    """One outcome, cut along the SNRs that it sweeps."""
+
+    outcome: Outcome
+
+    @property
+    def pilot(self) -> str:
+        """The column that set the pilot's level."""
+        return self.outcome.record.about.pilot_setting
+
+    @cached_property
+    def _is_main(self) -> pd.Series:
+        results, record = self.outcome.results, self.outcome.record
+        extra = results["pilot_snr_db"].isin(record.about.unseen_snrs)
+        return (results["test_channel"] == record.main_channel) & ~extra
+
+    @cached_property
+    def main(self) -> pd.DataFrame:
+        """The rows of the main board."""
+        return self.outcome.results[self._is_main]
+
+    def _cuts(self, rows: pd.DataFrame, y: str) -> Iterator[tuple[str, str, pd.DataFrame]]:
+        """Each SNR axis along which `y` moves, with the other at its highest."""
+        if rows.empty:
+            return
+        pilot, data = self.pilot, "data_snr_db"
+        moves = rows.groupby(["estimator", pilot])[y].nunique().max() > 1
+        is_swept = rows[data].nunique() > 1 and (moves or y != "nmse_db")
+        axes = [(pilot, data)] if rows[pilot].nunique() > 1 or not is_swept else []
+        for axis, other in axes + ([(data, pilot)] if is_swept else []):
+            level = rows[other].max()
+            matters = y != "nmse_db" or moves or self.outcome.record.about.embedded
+            yield axis, f" at {_at(other, level)}" if matters else "", rows[rows[other] == level]
+
+    def _detected(self) -> Iterator[tuple[str, str, str, pd.DataFrame]]:
+        for detector, rows in self.main.groupby("detector", sort=False):
+            for axis, where, cut in self._cuts(rows, "ber"):
+                yield str(detector), axis, where, cut
+
+    def tables(self) -> Iterator[Table]:
+        """The ranked NMSE and BER."""
+        for axis, where, cut in self._cuts(self.main, "nmse_db"):
+            if len(cut := cut[(cut["kind"] != "oracle") | cut["nmse_db"].notna()]):
+                title = f"NMSE in dB{where}"
+                yield tables.ranked(cut, title, axis, "nmse_db", tables.nmse_text, "estimate_ms")
+        for detector, axis, where, cut in self._detected():
+            title = f"BER with {detector}{where}"
+            yield tables.ranked(cut, title, axis, "ber", tables.ber_text, "detect_ms")
+
+    def unseen_tables(self) -> Iterator[Table]:
+        """The NMSE on each channel and at each SNR that a trained model did not see."""
+        results = self.outcome.results
+        for channel, rows in results[~self._is_main].groupby("test_channel", sort=False):
+            title = f"NMSE in dB on {channel}"
+            yield tables.ranked(
+                rows, title, "pilot_snr_db", "nmse_db", tables.nmse_text, "estimate_ms"
+            )
+
+    def figures(self) -> Iterator[tuple[str, Figure]]:
+        """Each figure of the main board, with a name for its files."""
+        channel, scored = self.outcome.record.main_channel, self.main.dropna(subset="nmse_db")
+        cuts = list(self._cuts(scored, "nmse_db"))
+        for axis, where, cut in cuts:
+            yield f"nmse_by_{axis}", figures.curves(cut, axis, "nmse_db", f"{channel}{where}")
+        for index, (detector, axis, where, cut) in enumerate(self._detected()):
+            name = detector if detector.isidentifier() else index
+            title = f"{channel}, {detector}{where}"
+            yield f"ber_{name}_by_{axis}", figures.curves(cut, axis, "ber", title)
+        if cuts and scored["estimate_ms"].notna().any():
+            axis, _, cut = cuts[0]
+            level = sorted(cut[axis].unique())[cut[axis].nunique() * 3 // 4]
+            title = f"{channel} at {_at(axis, level)}"
+            yield "nmse_by_time", figures.cost(cut[cut[axis] == level], "nmse_db", title)
+        if self.outcome.pictures:
+            yield "channels", self._pictures()
+
+    def unseen_figures(self) -> Iterator[tuple[str, Figure]]:
+        """The NMSE on each other channel family."""
+        results = self.outcome.results
+        others = results[results["test_channel"] != self.outcome.record.main_channel]
+        for channel, rows in others.groupby("test_channel"):
+            title = f"{channel}, not trained on"
+            yield f"nmse_on_{channel}", figures.curves(rows, "pilot_snr_db", "nmse_db", title)
+
+    def _pictures(self) -> Figure:
+        pictures, scored = self.outcome.pictures, self.main.dropna(subset="nmse_db")
+        panels = {"true channel": pictures["truth"]}
+        for label in scored[scored["kind"] != "bound"]["estimator"].unique():
+            if f"estimate/{label}" in pictures:
+                panels[label] = pictures[f"estimate/{label}"]
+        pilot = self.outcome.record.about.picture_point[0]
+        title = f"One frame at {_at('pilot_snr_db', pilot)}" if len(panels) > 1 else "One frame"
+        return figures.maps(panels, pictures["first_bin"].tolist(), pictures["paths"], title)

@@ -1,0 +1,159 @@
+"""Reads finished runs, and joins the pieces of a split run into the result of one."""
+
+import json
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from otfs_torch.core.records import flattened
+from otfs_torch.results.cell import Cell
+from otfs_torch.results.folder import SCORES
+from otfs_torch.results.record import Record
+from otfs_torch.results.store import Scores, Store
+from otfs_torch.results.table import results_table
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The results of one set of settings.
+
+    Attributes:
+        record: its first piece's, with the methods of all.
+        differs: its values of the settings that differ between the merged runs.
+        scores: each row's frames.
+    """
+
+    record: Record
+    differs: dict[str, Any]
+    results: pd.DataFrame
+    scores: dict[Cell, Scores]
+    pictures: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    folder: Path
+    record: Record
+    store: Store
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return flattened(self.record.settings) | flattened(self.record.methods)
+
+    def scores(self, cell: Cell) -> Scores:
+        first, stop = self.record.piece
+        scores = self.store.scores(cell)
+        count = len(scores.frames)
+        may_stop_early = self.record.settings["precision"] and self.record.about.finished
+        if count < stop - first and not (count and may_stop_early):
+            raise ValueError(
+                f"{self.folder} is unfinished: {cell.estimator} has {count} of {stop - first} "
+                "frames. Run its command again to finish it."
+            )
+        return scores
+
+
+def _differing(pieces: Sequence[_Piece]) -> list[str]:
+    """Settings that differ. A method that only some pieces have makes no difference by itself."""
+    shared = [flattened(piece.record.settings) for piece in pieces]
+    optional = [flattened(piece.record.methods) for piece in pieces]
+    values: dict[str, set[str]] = {}
+    for name in {name: 0 for settings in shared for name in settings}:
+        values[name] = {json.dumps(settings.get(name)) for settings in shared}
+    for settings in optional:
+        for name, value in settings.items():
+            values.setdefault(name, set()).add(json.dumps(value))
+    return [name for name, seen in values.items() if len(seen) > 1]
+
+
+def _joined(cell: Cell, pieces: Sequence[_Piece]) -> Scores:
+    """The cell's frames from all `pieces`, which must cover the run once."""
+    pieces = sorted(pieces, key=lambda piece: piece.record.piece)
+    names = {f"estimators.{cell.estimator}", f"detectors.{cell.detector}"}
+    stale = [piece.folder for piece in pieces if names & piece.record.outdated().keys()]
+    if 0 < len(stale) < len(pieces):
+        raise ValueError(
+            f"{stale[0]} holds {cell.estimator} from before a correction, and other pieces from "
+            "after it. Run its command again."
+        )
+    kept = pieces[:1]
+    for earlier, later in pairwise(pieces):
+        # Boards that differ may still share a baseline on the very same frames.
+        is_shared_row = earlier.record.piece == later.record.piece and (
+            set(earlier.record.cells) != set(later.record.cells)
+        )
+        if later.record.piece[0] < earlier.record.piece[1] and not is_shared_row:
+            raise ValueError(
+                f"A piece is doubled: {earlier.folder} and {later.folder} both hold frame "
+                f"{later.record.piece[0]} of {cell.estimator}. Leave one of them out."
+            )
+        kept += [] if is_shared_row else [later]
+    total = max(piece.record.frames for piece in kept)
+    edges = [0, *(edge for piece in kept for edge in piece.record.piece), total]
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        if start < stop:
+            raise ValueError(
+                f"A piece is missing: no folder holds frames {start} to {stop - 1} of "
+                f"{cell.estimator}, beside {kept[0].folder}. Run that piece, and name its folder."
+            )
+    return Scores.join(piece.scores(cell) for piece in kept)
+
+
+def _outcome(pieces: Sequence[_Piece], differing: Sequence[str], is_whole: bool) -> Outcome:
+    pieces = sorted(pieces, key=lambda piece: piece.record.piece[0])
+    record = pieces[0].record
+    differs = {name: pieces[0].settings.get(name) for name in differing}
+    holders: dict[Cell, list[_Piece]] = {}
+    pictures: dict[str, np.ndarray] = {}
+    for piece in pieces:
+        for cell in piece.record.cells:
+            holders.setdefault(cell, []).append(piece)
+        record.facts.methods.update(piece.record.facts.methods)
+        if piece.record.about.picture_point == record.about.picture_point:
+            pictures |= piece.store.pictures() if piece.record.piece[0] == record.piece[0] else {}
+    order = {label: place for place, label in enumerate({cell.estimator: 0 for cell in holders})}
+    cells = sorted(
+        holders, key=lambda x: (x.test_channel != record.main_channel, order[x.estimator])
+    )
+    scores = {c: _joined(c, holders[c]) if is_whole else holders[c][0].scores(c) for c in cells}
+    columns = {name: _cell_value(value) for name, value in differs.items()}
+    results = results_table(scores, record.facts).assign(**columns)
+    return Outcome(record, differs, results, scores, pictures)
+
+
+def _cell_value(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, list) else value
+
+
+def read_runs(folders: Sequence[Path], is_whole: bool = True) -> list[Outcome]:
+    """One outcome for each set of settings in `folders`.
+
+    With `is_whole`, their pieces must cover each run's frames exactly once.
+    """
+    with ExitStack() as stack:
+        pieces = []
+        for folder in folders:
+            record = Record.read(folder)
+            if not (folder / SCORES).is_file():
+                raise ValueError(
+                    f"{folder} is unfinished: it has no scores. Run its command again."
+                )
+            store = stack.enter_context(closing(Store(folder / SCORES)))
+            pieces.append(_Piece(folder, record, store))
+        differing = _differing(pieces)
+        groups: dict[str, list[_Piece]] = {}
+        for piece in pieces:
+            key = json.dumps([piece.settings.get(name) for name in differing])
+            groups.setdefault(key, []).append(piece)
+        return [_outcome(group, differing, is_whole) for group in groups.values()]
+
+
+def all_results(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """Every outcome's rows in one table."""
+    return pd.concat([outcome.results for outcome in outcomes], ignore_index=True)

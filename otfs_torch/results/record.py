@@ -1,0 +1,140 @@
+"""What `run.json` holds."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import otfs_torch
+from otfs_torch.core.records import check_version, write_text
+from otfs_torch.core.training_record import TrainingRecord
+from otfs_torch.results.cell import Cell
+from otfs_torch.results.corrections import CORRECTIONS
+from otfs_torch.results.provenance import Provenance
+from otfs_torch.results.upgrade import upgraded
+
+FORMAT_VERSION = 2
+RECORD = "run.json"
+
+
+@dataclass(frozen=True)
+class MethodFacts:
+    """What the results say of one estimator, beside its scores.
+
+    Attributes:
+        kind: "estimator", "learned", "oracle" or "bound".
+    """
+
+    kind: str
+    parameters: int | None = None
+    training: TrainingRecord | None = None
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What turns frames' scores into rows.
+
+    Attributes:
+        symbols, bits: of one frame, over all antennas.
+        pilot_offsets: in dB, the pilot's sample count and the data's symbol count.
+    """
+
+    symbols: int
+    bits: int
+    pilot_offsets: list[float]
+    methods: dict[str, MethodFacts]
+
+
+@dataclass(frozen=True)
+class About:
+    """What the report needs beside the rows.
+
+    Attributes:
+        link: headings and their text.
+        embedded: whether pilot and data share a frame.
+        pilot_setting: the column that set the pilot's level.
+        picture_point: the SNRs at which one frame's estimates are drawn.
+        unseen_snrs: the pilot SNRs that only test trained models outside their range.
+        skipped: why each method that does not apply was left out.
+    """
+
+    link: dict[str, str]
+    embedded: bool
+    pilot_setting: str
+    picture_point: list[float]
+    unseen_snrs: list[float]
+    skipped: dict[str, str]
+    finished: bool
+
+
+@dataclass(frozen=True)
+class Record:
+    """One folder's run.
+
+    Attributes:
+        name: the experiment's.
+        settings: all that decides the frames and how they are scored.
+        methods: each estimator's and detector's options, and the training's, by dotted name.
+        cells: the rows asked for.
+        frames: how many the whole run has, over all its pieces.
+        piece: this folder's frames, as [first, stop].
+        started_with: the version that first wrote to the folder.
+        corrections: how many of `CORRECTIONS` its scores have.
+    """
+
+    name: str
+    settings: dict[str, Any]
+    methods: dict[str, dict[str, Any]]
+    cells: list[Cell]
+    frames: int
+    piece: list[int]
+    facts: Facts
+    about: About
+    provenance: Provenance = field(default_factory=Provenance.here)
+    started_with: str = otfs_torch.__version__
+    corrections: int = len(CORRECTIONS)
+    format_version: int = FORMAT_VERSION
+
+    @classmethod
+    def read(cls, folder: Path) -> "Record":
+        """The record in `folder`, brought up to today's format. The file is not changed."""
+        file = folder / RECORD
+        try:
+            stored = json.loads(file.read_text("utf-8"))
+            check_version(file, stored.get("format_version"), FORMAT_VERSION, "a run")
+            return cls._of(upgraded(stored))
+        except (json.JSONDecodeError, AttributeError, KeyError, TypeError):
+            raise ValueError(f"{file} is damaged, or is not the record of a run.") from None
+
+    @classmethod
+    def _of(cls, stored: dict[str, Any]) -> "Record":
+        methods = {
+            label: MethodFacts(
+                **own | {"training": own["training"] and TrainingRecord(**own["training"])}
+            )
+            for label, own in stored["facts"]["methods"].items()
+        }
+        typed: dict[str, Any] = {
+            "cells": [Cell(*cell) for cell in stored["cells"]],
+            "facts": Facts(**stored["facts"] | {"methods": methods}),
+            "about": About(**stored["about"]),
+            "provenance": Provenance(**stored["provenance"]),
+        }
+        return cls(**stored | typed)
+
+    @property
+    def main_channel(self) -> str:
+        """The test channel of the main board."""
+        return self.cells[0].test_channel
+
+    def outdated(self) -> dict[str, str]:
+        """Each method, by dotted name, that was corrected after it was scored, and the reason."""
+        return {
+            name: correction.reason
+            for correction in CORRECTIONS[self.corrections :]
+            for name, method in self.methods.items()
+            if "." in name and correction.applies(method, self.settings)
+        }
+
+    def write(self, folder: Path) -> None:
+        write_text(folder / RECORD, json.dumps(asdict(self), indent=1))

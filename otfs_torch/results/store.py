@@ -1,0 +1,108 @@
+"""Every frame's scores, kept in SQLite so that an interrupted write leaves nothing half done."""
+
+import io
+import sqlite3
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from otfs_torch.results.cell import Cell
+
+SCORE = np.dtype(
+    [
+        ("frame", "<i8"),
+        ("identity", "<i8"),
+        ("nmse", "<f8"),
+        ("bit_errors", "<i4"),
+        ("symbol_errors", "<i4"),
+        ("estimate_seconds", "<f4"),
+        ("detect_seconds", "<f4"),
+        ("failed", "?"),
+    ]
+)
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS scores (
+    test_channel TEXT, estimator TEXT, detector TEXT, pilot_snr_db REAL, data_snr_db REAL,
+    first INTEGER, count INTEGER, frames BLOB, failure TEXT,
+    PRIMARY KEY (test_channel, estimator, detector, pilot_snr_db, data_snr_db, first)
+);
+CREATE TABLE IF NOT EXISTS pictures (name TEXT PRIMARY KEY, array BLOB);
+"""
+_OF_CELL = "WHERE " + " AND ".join(f"{name} = ?" for name in Cell._fields)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One cell's `frames`, an array of `SCORE`, and why the first failed frame failed."""
+
+    frames: np.ndarray
+    failure: str = ""
+
+    @classmethod
+    def join(cls, parts: Iterable["Scores"]) -> "Scores":
+        parts = list(parts)
+        frames = np.concatenate([np.empty(0, SCORE), *(part.frames for part in parts)])
+        return cls(frames, next((part.failure for part in parts if part.failure), ""))
+
+
+class Store:
+    """Scores and pictures in `file`, or in a temporary one. Threads may share it."""
+
+    def __init__(self, file: Path | None = None) -> None:
+        self._lock = threading.Lock()
+        self._database = sqlite3.connect(file or "", check_same_thread=False)
+        self._database.executescript(_SCHEMA)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def _query(self, statement: str, values: tuple = ()) -> list[tuple]:
+        with self._lock, self._database:
+            return self._database.execute(statement, values).fetchall()
+
+    def add(self, scores: dict[Cell, Scores]) -> None:
+        """Save consecutive frames of several cells, all or none."""
+        rows = [
+            (*cell, int(s.frames["frame"][0]), len(s.frames), s.frames.tobytes(), s.failure)
+            for cell, s in scores.items()
+        ]
+        with self._lock, self._database:
+            self._database.executemany("INSERT INTO scores VALUES (?,?,?,?,?,?,?,?,?)", rows)
+
+    def drop(self, column: str, label: str) -> None:
+        """Forget all that was scored with the "estimator" or "detector" `label`."""
+        self._query("DELETE FROM pictures WHERE name = ?", (f"estimate/{label}",))
+        self._query(f"DELETE FROM scores WHERE {column} = ?", (label,))
+
+    def extents(self) -> dict[Cell, int]:
+        """For each cell with any frames, the frame after its last."""
+        rows = self._query(
+            f"SELECT {', '.join(Cell._fields)}, MAX(first + count) FROM scores GROUP BY 1,2,3,4,5"
+        )
+        return {Cell(*row[:-1]): row[-1] for row in rows}
+
+    def missing(self, cell: Cell, wanted: range) -> list[range]:
+        """The runs of `wanted` frames that `cell` does not have yet."""
+        gaps, start = [], wanted.start
+        rows = self._query(f"SELECT first, count FROM scores {_OF_CELL} ORDER BY first", cell)
+        for first, count in [*rows, (wanted.stop, 0)]:
+            gaps.append(range(start, min(first, wanted.stop)))
+            start = max(start, first + count)
+        return [gap for gap in gaps if gap]
+
+    def scores(self, cell: Cell) -> Scores:
+        """All of a cell's frames, in order."""
+        rows = self._query(f"SELECT frames, failure FROM scores {_OF_CELL} ORDER BY first", cell)
+        return Scores.join(Scores(np.frombuffer(frames, SCORE), why) for frames, why in rows)
+
+    def add_picture(self, name: str, array: np.ndarray) -> None:
+        buffer = io.BytesIO()
+        np.save(buffer, array)
+        self._query("INSERT OR IGNORE INTO pictures VALUES (?, ?)", (name, buffer.getvalue()))
+
+    def pictures(self) -> dict[str, np.ndarray]:
+        rows = self._query("SELECT name, array FROM pictures")
+        return {name: np.load(io.BytesIO(array)) for name, array in rows}

@@ -1,0 +1,142 @@
+"""Dictionaries of atoms, and measurements in their coordinates."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core.memo import Memo
+from otfs_torch.core.tensors import energy
+from otfs_torch.sensing.lattices import Lattice
+
+_LARGEST_TABLE = 2**23  # complex values that `lookup` may keep
+
+
+class Dictionary:
+    """Atoms as vectors of R coordinates, in which the noise is white.
+
+    Attributes:
+        like: an empty tensor with the atoms' dtype and device.
+        size: tx · R.
+        error: the share of an atom's energy by which it may be wrong.
+        is_shared: whether all frames have the same atoms.
+    """
+
+    def __init__(self, like: Tensor, size: int, error: float, is_shared: bool) -> None:
+        self.like, self.size, self.is_shared = like.new_empty(0), size, is_shared
+        self.error = max(error, 1e-13 if like.dtype == torch.complex128 else 1e-10)
+        self.memo = Memo()
+
+    def atoms(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        """The atoms [B, ..., tx, R] at `delay` and `doppler`, which broadcast to [B, ...]."""
+        raise NotImplementedError
+
+    def select(self, frames: Tensor | slice) -> "Dictionary":
+        """The dictionary of some of the batch's frames."""
+        return self
+
+    def table(self, lattice: Lattice) -> Tensor:
+        """The atoms of every point, [B, points, tx, R]."""
+
+        def build() -> Tensor:
+            points = lattice.points(self.like.device)
+            delay, doppler = (x.unflatten(1, lattice.shape) for x in points)
+            return self.atoms(delay[:, :1], doppler[..., :1]).flatten(1, 2)
+
+        return self.memo(("table", lattice), build)
+
+    def energies(self, lattice: Lattice) -> Tensor:
+        """Each point's squared norm, as the mean over transmit antennas: [B, points]."""
+        return self.memo(
+            ("energies", lattice), lambda: energy(self.table(lattice)).mean(-1).clamp_min(1e-12)
+        )
+
+    def correlate(self, lattice: Lattice, vectors: Tensor) -> Tensor:
+        """atomᴴ · vector for `vectors` [B, K, R]: [B, K, points, tx]."""
+        table = self.table(lattice)
+        matched = self.memo(("matched", lattice), lambda: table.flatten(1, 2).mH.resolve_conj())
+        return product(vectors, matched).unflatten(-1, table.shape[1:3])
+
+    def anywhere(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        """`atoms` at points that may lie far beyond the spread."""
+        return self.atoms(delay, doppler)
+
+    def distant_table(self, lattice: Lattice) -> Tensor:
+        """`table` for a lattice that may reach far beyond the spread."""
+        points = lattice.points(self.like.device)
+        return self.memo(("distant", lattice), lambda: self.anywhere(*points))
+
+    def lookup(
+        self, key: Hashable, count: int, index: Tensor, compute: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """`compute(index)` for `index` [B, K] below `count`, from a table where one pays."""
+        if not self.is_shared or count * self.size > _LARGEST_TABLE:
+            return compute(index)
+        table = self.memo(key, lambda: compute(torch.arange(count, device=index.device)[None])[0])
+        return table.index_select(0, index.flatten()).unflatten(0, index.shape)
+
+    def pick(self, lattice: Lattice, index: Tensor) -> Tensor:
+        """The atoms [B, K, tx, R] of the points `index` [B, K]."""
+        return self.lookup(
+            ("pick", lattice), lattice.size, index, lambda i: self.atoms(*lattice.positions(i))
+        )
+
+    def with_slopes(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        """Atoms and their derivatives by delay and by Doppler, [B, 3, P, tx, R], from [B, P]."""
+        step = 1e-6 if self.like.dtype == torch.complex128 else 2e-3
+        atoms = self.atoms(
+            torch.stack([delay, delay + step, delay], 1),
+            torch.stack([doppler, doppler, doppler + step], 1),
+        )
+        atoms[:, 1:] -= atoms[:, :1]
+        atoms[:, 1:] *= 1 / step
+        return atoms
+
+
+def product(vectors: Tensor, matrix: Tensor) -> Tensor:
+    """[B, K, R] @ [B or 1, R, S]. A shared matrix makes it one large product, which is faster."""
+    return vectors @ (matrix[0] if len(matrix) == 1 else matrix)
+
+
+def principal_basis(vectors: Tensor, loss: float) -> Tensor:
+    """Orthonormal columns [B, R, rank] that keep all but the share `loss` of rows [B, K, R].
+
+    Rows times the basis are coordinates. Columns past a frame's own rank are zero.
+    """
+    vectors = vectors.to(torch.complex128)
+    is_wide = vectors.shape[1] < vectors.shape[2]
+    values, basis = torch.linalg.eigh(vectors @ vectors.mH if is_wide else vectors.mH @ vectors)
+    values = values.clamp_min(1e-300)
+    keep = values.cumsum(-1) > loss * values.sum(-1, keepdim=True)
+    rank = keep.shape[-1] if keep.is_meta else int(keep.sum(-1).max())
+    basis = (basis * keep[:, None])[..., -rank:]
+    if is_wide:
+        basis = vectors.mH @ basis * values[:, None, -rank:].rsqrt()
+    return basis.flip(-1)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """values[b, r] = Σ_{t, p} gain[b, r, t, p] · atom_p[t] + white noise.
+
+    Attributes:
+        values: [B, rx, R], for a pilot of unit energy.
+        noise: [B], the variance of one coordinate. It is above zero.
+    """
+
+    dictionary: Dictionary
+    values: Tensor
+    noise: Tensor
+
+    @classmethod
+    def of(cls, dictionary: Dictionary, values: Tensor, noise: Tensor) -> "Measurement":
+        """The measurement whose noise also covers the dictionary's own error."""
+        floor = dictionary.error * energy(values.detach()).mean(-1) + 1e-15
+        return cls(dictionary, values, noise.maximum(floor))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, frames: Tensor | slice) -> "Measurement":
+        return Measurement(self.dictionary.select(frames), self.values[frames], self.noise[frames])

@@ -1,0 +1,95 @@
+"""Atoms computed by sending known frames through the waveform."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core.grid import Grid
+from otfs_torch.core.paths import BinPaths
+from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.sensing.dictionary import Dictionary
+from otfs_torch.waveforms.base import Waveform
+
+_SAMPLES_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """Known frames `sent` [B, tx, M, columns] on a waveform, and how their echo is read.
+
+    The echo is whitened. With `bins`, only those flat delay-Doppler bins count, times `weights`.
+    """
+
+    waveform: Waveform
+    sent: Tensor
+    bins: Tensor | None = None
+    weights: Tensor | None = None
+
+    @property
+    def length(self) -> int:
+        return self.waveform.grid.size if self.bins is None else len(self.bins)
+
+    def to(self, like: Tensor) -> "Sounding":
+        """The same with the dtype and device of `like`."""
+        if self.bins is None or self.weights is None:
+            return Sounding(self.waveform, self.sent.to(like))
+        bins = self.bins.to(like.device)
+        return Sounding(self.waveform, self.sent.to(like), bins, self.weights.to(like))
+
+    def read(self, samples: Tensor) -> Tensor:
+        """The coordinates [..., R] of received time samples [..., antennas, Q]."""
+        samples = self.waveform.noise_model.whiten(samples)
+        if self.bins is None or self.weights is None:
+            return samples
+        frames = dzt(samples, self.waveform.grid.delay_bins)
+        return frames.flatten(-2).index_select(-1, self.bins) * self.weights
+
+    def echoes(self, delay: Tensor, doppler: Tensor, grid: Grid) -> Tensor:
+        """The coordinates [B, ..., tx, R] of `responses`."""
+        return self.read(self.responses(delay, doppler, grid))
+
+    def responses(self, delay: Tensor, doppler: Tensor, grid: Grid) -> Tensor:
+        """Time samples [B, ..., tx, Q] for unit paths at [B, ...], given in the bins of `grid`."""
+        doppler = doppler * (self.waveform.grid.doppler_bins / grid.doppler_bins)
+        unit = self.sent.new_ones(1, 1, 1, 1)
+        paths = BinPaths(unit, delay[..., None, None, None], doppler[..., None, None])
+        # The transmit antennas are a batch axis here, each with a channel of its own.
+        sent = idzt(self.sent)[(slice(None), *[None] * (delay.ndim - 1), slice(None), None)]
+        return self.waveform.operator(paths).apply(sent)[..., 0, :]
+
+
+class DirectDictionary(Dictionary):
+    """Exact atoms: the echoes of all `soundings`, end to end."""
+
+    def __init__(self, grid: Grid, soundings: Sequence[Sounding], is_shared: bool = True) -> None:
+        sent = soundings[0].sent
+        size = sent.shape[1] * sum(sounding.length for sounding in soundings)
+        super().__init__(sent, size, 0.0, is_shared)
+        self.grid, self.soundings = grid, soundings
+
+    def atoms(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        shape = torch.broadcast_tensors(delay, doppler)[0].shape
+        sent = self.soundings[0].sent
+        each = max(shape[0], len(sent)) * shape[2:].numel() * sent.shape[1] * self.grid.size
+        step = max(1, _SAMPLES_AT_ONCE // each)
+        parts = []
+        for start in range(0, shape[1], step):
+            d, v = (x if x.shape[1] == 1 else x[:, start : start + step] for x in (delay, doppler))
+            parts.append(_joined([s.echoes(d, v, self.grid) for s in self.soundings], -1))
+        return _joined(parts, 1)
+
+    def select(self, frames: Tensor | slice) -> Dictionary:
+        if self.is_shared:
+            return self
+        soundings = [replace(s, sent=s.sent[frames]) for s in self.soundings]
+        return DirectDictionary(self.grid, soundings, is_shared=False)
+
+    def read(self, frames: Sequence[Tensor]) -> Tensor:
+        """The coordinates [B, rx, R] of each sounding's received frames [B, rx, M, columns]."""
+        return _joined([s.read(idzt(y)) for s, y in zip(self.soundings, frames, strict=True)], -1)
+
+
+def _joined(parts: list[Tensor], axis: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)

@@ -1,0 +1,85 @@
+"""Regular grids of candidate paths."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.link.link import Link
+from otfs_torch.link.spread import Spread, covering
+
+MOST_POINTS = 12_000
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The points (delays / delay_oversampling, dopplers / doppler_oversampling), in bins.
+
+    A point's index is doppler · len(delays) + delay, so that runs of points share a Doppler.
+    """
+
+    delays: range
+    dopplers: range
+    delay_oversampling: int = 1
+    doppler_oversampling: int = 1
+
+    @classmethod
+    def over(cls, spread: Spread, delay_oversampling: int, doppler_oversampling: int) -> "Lattice":
+        """The smallest lattice of these many points a bin that covers `spread`."""
+        d = checks.whole("delay_oversampling", delay_oversampling)
+        v = checks.whole("doppler_oversampling", doppler_oversampling)
+        delays = covering(0, spread.max_delay, d)[: d * spread.grid.delay_bins]
+        dopplers = covering(spread.min_doppler, spread.max_doppler, v)
+        return cls(delays, dopplers[: v * spread.grid.doppler_bins], d, v)
+
+    def refined(self, delay_factor: int, doppler_factor: int) -> "Lattice":
+        """This whole-bin lattice with each bin split into points up to half a bin either side."""
+
+        def split(bins: range, factor: int) -> range:
+            return range(bins[0] * factor - factor // 2, bins[-1] * factor + factor // 2 + 1)
+
+        delays, dopplers = split(self.delays, delay_factor), split(self.dopplers, doppler_factor)
+        return Lattice(delays, dopplers, delay_factor, doppler_factor)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(Dopplers, delays)."""
+        return len(self.dopplers), len(self.delays)
+
+    @property
+    def size(self) -> int:
+        return len(self.dopplers) * len(self.delays)
+
+    def positions(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """The delays and Dopplers, float64, of the points `index`."""
+        delay = index % len(self.delays) + self.delays.start
+        doppler = index // len(self.delays) + self.dopplers.start
+        return (
+            delay.double() / self.delay_oversampling,
+            doppler.double() / self.doppler_oversampling,
+        )
+
+    def points(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Every point's delay and Doppler, each [1, size]."""
+        return self.positions(torch.arange(self.size, device=device)[None])
+
+
+def lattice_of(link: Link, delay_oversampling: int = 1, doppler_oversampling: int = 1) -> Lattice:
+    """A lattice over the link's spread, if its table fits in memory."""
+    lattice = Lattice.over(link.spread, delay_oversampling, doppler_oversampling)
+    if lattice.size * link.tx_antennas > MOST_POINTS:
+        raise checks.NotApplicableError(
+            f"It would need a grid of {lattice.size} paths, too large for memory. Lower its "
+            "oversampling, or narrow the spread."
+        )
+    return lattice
+
+
+def finest_lattice(link: Link, delay: int | None, doppler: int | None, points: int) -> Lattice:
+    """The lattice of these oversamplings. None is the finest, up to 4, within `points`."""
+    for finest in (4, 3, 2, 1):
+        factors = finest if delay is None else delay, finest if doppler is None else doppler
+        if Lattice.over(link.spread, *factors).size * link.tx_antennas <= points:
+            break
+    return lattice_of(link, *factors)

@@ -1,0 +1,38 @@
+"""Gains of given atoms, and the test of whether one more path is more than noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core.solvers import loaded_cholesky
+from otfs_torch.link.link import Link
+
+
+def fit_gains(atoms: Tensor, values: Tensor, ridge: Tensor | float = 1e-12) -> Tensor:
+    """argmin ‖values − gains · atoms‖² + Σ ridge · |gain|².
+
+    `atoms` is [B, K, R], `values` [B, rx, R], `ridge` [B, K] or less, and the gains [B, rx, K].
+    """
+    conjugate = atoms.conj().resolve_conj()
+    factor = loaded_cholesky(conjugate @ atoms.mT, ridge)
+    return torch.cholesky_solve(conjugate @ values.mT, factor).mT
+
+
+def by_antenna(gains: Tensor, tx: int) -> Tensor:
+    """Gains [B, rx, P · tx] of atoms [B, P, tx, R] flattened, as [B, rx, tx, P]."""
+    return gains.unflatten(-1, (-1, tx)).mT
+
+
+def noise_level(link: Link, gains: int, margin: float) -> float:
+    """The energy, in noise variances, that the best path with `gains` gains seldom finds in noise.
+
+    For one gain it is `margin` + ln(resolution cells in the spread); more gains keep that
+    false-alarm rate.
+    """
+    level = margin + math.log(link.spread.cells)
+    if gains == 1:
+        return level
+    from scipy.special import gammainccinv  # slow to import, and only antennas need it
+
+    return float(gammainccinv(gains, math.exp(-level)))

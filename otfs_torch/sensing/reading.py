@@ -1,0 +1,110 @@
+"""Which bins of a link's pilot frame are read, with what weights, and in what subspace."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.fft import fft2, ifft2
+
+from otfs_torch.core.memo import memo_of
+from otfs_torch.core.tensors import energy, power, unit_probe
+from otfs_torch.core.transforms import dzt
+from otfs_torch.link.link import Link
+from otfs_torch.sensing.direct import DirectDictionary, Sounding
+from otfs_torch.sensing.interpolated import Subspace
+
+_WHOLE_FRAME_UP_TO = 4096  # bins; a larger frame is read in a window around each point pilot
+_MARGIN = 8  # bins around the spread in that window
+_NOMINAL_NOISE = 0.03  # the noise variance for which an embedded frame's weights are the best
+_NOISE_SHARE = 0.002  # the same for whitening the leakage, tuned on validation frames
+_LEAK_DRAWS = 8  # for each dimension of the leakage's covariance
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A link's sounding and subspace, and how much noise and data power reach one coordinate."""
+
+    sounding: Sounding
+    subspace: Subspace | None
+    noise_gain: float = 1.0
+    data_gain: float = 0.0
+
+
+def reading_of(link: Link, decorrelate: bool) -> Reading:
+    """The link's reading, built once."""
+    plain = memo_of(link)("reading", lambda: _plain_reading(link))
+    if not decorrelate or plain.subspace is None:
+        return plain
+    return memo_of(link)("decorrelated reading", lambda: _decorrelated(link, plain))
+
+
+def _plain_reading(link: Link) -> Reading:
+    layout = link.layout
+    sounding, gains = Sounding(layout.waveform, layout.pilot[None]), (1.0, 0.0)
+    if layout.shares_frame:
+        sounding, gains = _weighted_against_data(link, sounding)
+    elif layout.points and link.grid.size > _WHOLE_FRAME_UP_TO:
+        bins = _near_pilots(link)
+        sounding = replace(sounding, bins=bins, weights=torch.ones(len(bins)))
+    subspace = Subspace.fit(DirectDictionary(link.grid, [sounding]), link.spread.window)
+    return Reading(sounding, subspace, *gains)
+
+
+def _near_pilots(link: Link) -> Tensor:
+    """The flat bins within a margin of any point pilot's spread, or all if they are few."""
+    (M, N), window = link.grid.shape, link.spread.widened(_MARGIN)
+    near = torch.full((M, N), M * N <= _WHOLE_FRAME_UP_TO or not link.layout.points)
+    rows, columns = window.bins(near.device)
+    for row, column in link.layout.points:
+        near[(row + rows) % M, (column + columns) % N] = True
+    return near.flatten().nonzero()[:, 0]
+
+
+def _across_spread(link: Link, delay_share: Tensor, doppler_share: Tensor) -> tuple[Tensor, Tensor]:
+    spread = link.spread
+    width = spread.max_doppler - spread.min_doppler
+    return spread.max_delay * delay_share, spread.min_doppler + width * doppler_share
+
+
+def _weighted_against_data(link: Link, whole: Sounding) -> tuple[Sounding, tuple[float, float]]:
+    """Weights each bin against the data power that paths all over the spread leak into it."""
+    share = (torch.arange(7, dtype=torch.float64) + 0.5) / 7
+    delay, doppler = _across_spread(link, share, share)
+
+    def mean_power(sounding: Sounding) -> Tensor:
+        echoes = (sounding.echoes(d.reshape(1, 1), doppler[None], link.grid) for d in delay)
+        return torch.stack([power(dzt(x[0], link.grid.delay_bins)).mean(0) for x in echoes]).mean(0)
+
+    centre = link.grid.delay_bins // 2, link.grid.doppler_bins // 2
+    impulse = torch.zeros_like(whole.sent[:, :1])
+    impulse[0, 0, *centre] = 1
+    impulse /= link.waveform.sent_energy(impulse[0]).sqrt()
+    footprint, of_symbol = mean_power(whole), mean_power(replace(whole, sent=impulse))[0]
+    at_origin = of_symbol.roll([-index for index in centre], (0, 1))
+    leak = ifft2(fft2(at_origin) * fft2(link.data_mask.double())).real
+    bins = _near_pilots(link)
+    leak, footprint = leak.flatten()[bins].clamp_min(0), footprint.sum(0).flatten()[bins]
+    trust = (_NOMINAL_NOISE + leak.min()) / (_NOMINAL_NOISE + leak)
+    reach = footprint * trust.square() / (footprint * trust).sum()
+    gains = float(reach.sum()), float((reach * leak).sum())
+    return replace(whole, bins=bins, weights=trust.sqrt()), gains
+
+
+def _decorrelated(link: Link, plain: Reading) -> Reading:
+    """Whitens noise plus leaked data, whose covariance is sampled over paths in the spread."""
+    subspace, sounding = plain.subspace, plain.sounding
+    assert subspace is not None
+    assert sounding.weights is not None
+    basis, generator = subspace.basis, torch.Generator().manual_seed(0)
+    leaks = []
+    for part in range(_LEAK_DRAWS * basis.shape[1] // 64 + 1):
+        shares = torch.rand(2, 64, 1, generator=generator, dtype=torch.float64)
+        data = unit_probe((64, 1, *link.grid.shape), basis, seed=part) * link.data_mask
+        echoes = replace(sounding, sent=data).echoes(*_across_spread(link, *shares), link.grid)
+        leaks.append(echoes.flatten(1) @ basis)
+    leak = torch.cat(leaks) / (64 * len(leaks)) ** 0.5
+    noise = sounding.weights[:, None] * basis
+    spectrum, axes = torch.linalg.eigh(noise.mH @ noise + leak.mH @ leak / _NOISE_SHARE)
+    whiten = axes * spectrum.rsqrt()
+    whitened = replace(subspace, basis=basis @ whiten, coefficients=subspace.coefficients @ whiten)
+    return Reading(sounding, whitened, 1.0, float(energy(leak @ whiten, 2)) / len(spectrum))
