@@ -18,6 +18,7 @@ class RandomPaths(ChannelModel):
         paths: how many.
         staggered: the data-aided paper's layout. The first path is at zero, the range is cut into
             `paths` − 1 equal slots, and each other path is uniform in the later half of its slot.
+        min_doppler: the smallest Doppler in hertz, if not −ν_max.
     """
 
     def __init__(
@@ -28,13 +29,16 @@ class RandomPaths(ChannelModel):
         carrier: float = 4e9,
         paths: int = 6,
         staggered: bool = False,
+        min_doppler: float | None = None,
     ) -> None:
         self._staggered = checks.flag("staggered", staggered)
         self._count = checks.whole("paths", paths, 2 if staggered else 1)
+        doppler = largest_doppler(max_doppler, speed_kmh, carrier)
         super().__init__(
             "staggered" if staggered else "random_delays",
             checks.number("max_delay", max_delay, 0),
-            largest_doppler(max_doppler, speed_kmh, carrier),
+            doppler,
+            min_doppler and checks.number("min_doppler", min_doppler, high=doppler),
         )
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
