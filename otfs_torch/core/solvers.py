@@ -5,8 +5,9 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from otfs_torch.core.tensors import indices_of
+from otfs_torch.core.tensors import any_true, indices_of
 
+_LOADINGS = 5  # attempts at a factor, each with 8 times the loading
 _WORTH_NARROWING = 0.75  # the unfinished share of a batch below which the rest is set aside
 
 
@@ -71,10 +72,18 @@ def _iterate(
 def loaded_cholesky(matrix: Tensor, ridge: Tensor | float) -> Tensor:
     """The Cholesky factor of `matrix` + diag(`ridge`), for a positive semi-definite `matrix`.
 
-    The diagonal also grows by a few roundings, so that a singular matrix still factors.
+    The diagonal also grows by a few roundings, so that a singular matrix still factors, and by
+    more for a matrix that needs it. One that still has no factor gives NaN, never a wrong one.
     """
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1).real
-    loading = ridge + 16 * torch.finfo(diagonal.dtype).eps * diagonal.detach()
-    loaded = matrix.clone()
-    loaded.diagonal(dim1=-2, dim2=-1).add_(loading)
-    return torch.linalg.cholesky_ex(loaded).L
+    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1).real
+    rounding = 16 * torch.finfo(diagonal.dtype).eps
+    loading = ridge + rounding * diagonal
+    for attempt in range(_LOADINGS):
+        loaded = matrix.clone()
+        loaded.diagonal(dim1=-2, dim2=-1).add_(loading)
+        factor, failed_at = torch.linalg.cholesky_ex(loaded)
+        if not any_true(failed_at):
+            return factor
+        more = 8**attempt * rounding * diagonal.amax(-1, keepdim=True)
+        loading = loading + more * (failed_at > 0)[..., None]
+    return factor.masked_fill((failed_at > 0)[..., None, None], torch.nan)
