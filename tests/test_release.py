@@ -19,6 +19,7 @@ from tests.helpers import ROOT, SMALL, figures_of
 from tests.release import surface
 
 RELEASE = ROOT / "tests/release"
+CORRECTED_DEFAULTS = {("detectors.MessagePassing", "taps"): "None"}  # 32 floored the error rate
 
 
 def recorded(name):
@@ -32,6 +33,7 @@ def test_every_exported_name_takes_the_calls_that_it_took():
         if old is None:
             continue
         old, new = [p for p in old if not p[0].startswith("_")], today[name]
+        old = [[*p[:2], CORRECTED_DEFAULTS.get((name, p[0]), p[2])] for p in old]
         positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
         assert new[: len(positional)] == positional, name
         assert all(p in new for p in old), name

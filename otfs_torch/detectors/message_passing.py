@@ -11,6 +11,8 @@ from otfs_torch.link.link import Link, require_single_antenna
 
 _IMPULSES = 128  # frames of up to this many bins have every matrix entry measured
 _EDGES_AT_ONCE = 2**17
+_MOST_TAPS = 256
+_LEFT_OUT = 0.1  # noise variances
 _SURE = 0.99
 _SWING = 1.2  # a round that raises the misfit by this factor shows the messages oscillating
 
@@ -24,25 +26,26 @@ class MessagePassing(Detector):
 
     Args:
         link: a single-antenna link.
-        taps: how many taps to keep.
+        taps: how many taps to keep. By default each frame keeps as many, up to 256, as leave out
+            less than a tenth of the noise's power.
         iterations: the most rounds.
         damping: the weight of a new message against the old one; 1 is no damping. A frame's is
             halved whenever its messages oscillate.
     """
 
     def __init__(
-        self, link: Link, taps: int = 32, iterations: int = 20, damping: float = 0.6
+        self, link: Link, taps: int | None = None, iterations: int = 20, damping: float = 0.6
     ) -> None:
         super().__init__(link)
         require_single_antenna(link, self, "lmmse")
-        self.taps = min(checks.whole("taps", taps), link.grid.size)
+        self.taps = None if taps is None else min(checks.whole("taps", taps), link.grid.size)
         self.iterations = checks.whole("iterations", iterations)
         self.damping = checks.number("damping", checks.positive("damping", damping), 0, 1)
 
     def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         grid = self.link.grid
         received = frames.reshape(-1, grid.size)
-        weight, bins = self._sparse_matrix(estimate, frames[..., 0, :, :])
+        weight, bins = self._sparse_matrix(estimate, frames[..., 0, :, :], noise_var)
         mask = self.link.data_mask.to(frames)
         probe = unit_probe(grid.shape, frames) * mask
         kept = _sum_at_bins(weight * probe.flatten(), bins)
@@ -55,7 +58,20 @@ class MessagePassing(Detector):
         precision = precision + 1e-12
         return Detection(self.link, scaled, lambda: (precision, 1 / precision))
 
-    def _sparse_matrix(self, estimate: Channel, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _strongest(self, powers: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        """The taps to keep [B, K] of `powers` [B, Q], and which of them each frame needs."""
+        ranked, taps = powers.detach().topk(self.taps or min(_MOST_TAPS, powers.shape[-1]))
+        is_needed = torch.ones_like(taps, dtype=torch.bool)
+        if self.taps or powers.is_meta:
+            return taps, is_needed
+        left_out = powers.sum(-1, keepdim=True) - ranked.cumsum(-1)
+        is_needed[:, 1:] = left_out[:, :-1] > _LEFT_OUT * noise_var.reshape(-1, 1)
+        count = int(is_needed.sum(-1).max())
+        return taps[:, :count], is_needed[:, :count]
+
+    def _sparse_matrix(
+        self, estimate: Channel, like: Tensor, noise_var: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """For each frame, tap and symbol [B, K, Q]: the matrix entry, and the bin it reaches.
 
         Entries are measured by impulses in every delay row and a few Doppler columns. Along
@@ -69,7 +85,9 @@ class MessagePassing(Detector):
             return estimate(impulses).expand(-1, *like.shape).reshape(len(symbols), -1, M * N)
 
         centre = torch.full((1,), M // 2 * N + N // 2, device=device)
-        strongest = power(responses(centre)[0]).topk(self.taps).indices[..., None]
+        strongest, is_needed = (
+            x[..., None] for x in self._strongest(power(responses(centre)[0]), noise_var)
+        )
         earliest = -((M - len(self.link.spread.window.delays)) // 2)
         delay = (strongest // N - M // 2 - earliest) % M + earliest
         doppler = strongest % N - N // 2
@@ -87,7 +105,7 @@ class MessagePassing(Detector):
         twist = self.link.waveform.tap_model.twist
         turns = twist(row, column, delay, doppler)
         turns = turns - twist(row, column - column % stride, delay, doppler)
-        return weight * phasor(turns.to(like.real)), bins
+        return weight * phasor(turns.to(like.real)) * is_needed, bins
 
     def _pass_messages(
         self, weight: Tensor, bins: Tensor, received: Tensor, noise: Tensor
