@@ -29,7 +29,7 @@ class Ridge(ot.estimators.Estimator):
 def test_ridge_is_the_wiener_filter_on_every_single_antenna_experiment(name):
     smaller = ["grid.delay_bins=128", "grid.doppler_bins=32"] * (name in ("squint", "mimo_mmwave"))
     experiment = Experiment(compose([f"+exp={name}", "tx_antennas=1", "rx_antennas=1", *smaller]))
-    link, frames = experiment.link, experiment.source.draw(2)
+    link, frames = experiment.link, experiment.source.draw(2 if smaller else 16)
     seen = frames.observe(*max(experiment.points))
     found, wiener = (
         decibels(frames.nmse(estimator(seen)))

@@ -1,14 +1,16 @@
 """What every estimator takes and gives."""
 
+import torch
 from torch import nn
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.options import RemembersOptions
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
+from otfs_torch.sensing.aliases import without_aliases
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.measure import measure
+from otfs_torch.sensing.measure import measure, measure_by_leakage
 
 
 class Estimator(RemembersOptions, nn.Module):
@@ -19,10 +21,13 @@ class Estimator(RemembersOptions, nn.Module):
     Attributes:
         link: what the receiver knows.
         uses_data: whether the estimate may depend on a data frame apart from the pilot's, or on
-            the data SNR. If false, a sweep makes it once for each pilot SNR.
+            the data SNR. If false, a sweep makes it once for each pilot SNR. Methods that use
+            the data are ranked apart from those that do not.
+        told: anything that it is told of the channel beyond the link, for its rows to show.
     """
 
     uses_data = True
+    told = ""
 
     def __init__(self, link: Link) -> None:
         super().__init__()
@@ -43,7 +48,14 @@ class PathEstimator(Estimator):
     _decorrelates = False
 
     def forward(self, seen: Observation) -> Channel:
-        return self.to_channel(self.fit_paths(measure(self.link, seen, self._decorrelates)), seen)
+        link = self.link
+        frames, parts = measure_by_leakage(link, seen) if self._decorrelates else ([], [])
+        fits = [
+            without_aliases(link, part.dictionary, self.fit_paths(part))
+            for part in parts or [measure(link, seen)]
+        ]
+        fit = Fit.join(fits)
+        return self.to_channel(fit[torch.cat(frames).argsort()] if len(fits) > 1 else fit, seen)
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         """The paths of each frame of `measurement`."""

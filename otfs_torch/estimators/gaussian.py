@@ -10,7 +10,6 @@ from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.groups import Groups
 from otfs_torch.sensing.lattices import finest_lattice
 
-_LOSS = 1e-6  # directions that hold this share of the grid's energy are not measured
 _DEFAULT_POINTS = 600
 _VALUES_AT_ONCE = 2**18
 
@@ -33,7 +32,7 @@ class GaussianEstimator(PathEstimator):
 
         def compact() -> tuple[Tensor, Tensor]:
             table = dictionary.table(self._grid)
-            basis = principal_basis(table.flatten(1, 2), _LOSS).to(table)
+            basis = principal_basis(table.flatten(1, 2), dictionary.negligible).to(table)
             return basis, table @ basis[:, None]
 
         basis, table = dictionary.memo(("compact", self._grid), compact)

@@ -10,6 +10,7 @@ from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.tensors import energy, indices_of, power
 from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.aliases import sees_aliases
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.growth import Growth
@@ -105,7 +106,16 @@ class Newton(PathEstimator):
         spread, slack = self.link.spread, self.overshoot
         low = places.new_tensor([[-slack], [spread.min_doppler - slack]])
         high = places.new_tensor([[spread.max_delay + slack], [spread.max_doppler + slack]])
-        state = _linearise(measurement, places.clamp(low, high))
+        wraps = sees_aliases(self.link)
+        if wraps:
+            low[1], high[1] = -torch.inf, torch.inf
+
+        def confined(places: Tensor) -> Tensor:
+            if wraps:
+                places = torch.stack([places[:, 0], spread.folded(places[:, 1])], 1)
+            return places.clamp(low, high)
+
+        state = _linearise(measurement, confined(places))
         damping = torch.full_like(state.cost, 1e-3)
         noise = measurement.noise
         for _ in range(self.iterations):
@@ -120,7 +130,7 @@ class Newton(PathEstimator):
             if not len(moving):
                 break
             step = step[moving].view(len(moving), 2, -1).clamp(-_LONGEST_STEP, _LONGEST_STEP)
-            trial = _linearise(measurement[moving], (state.places[moving] + step).clamp(low, high))
+            trial = _linearise(measurement[moving], confined(state.places[moving] + step))
             better = trial.cost < state.cost[moving]
             damping[moving] *= torch.where(better, 0.1, 30.0)
             accepted = indices_of(better)

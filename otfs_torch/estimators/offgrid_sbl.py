@@ -15,7 +15,6 @@ from otfs_torch.sensing.groups import Groups, Posterior
 from otfs_torch.sensing.lattices import lattice_of
 from otfs_torch.sensing.least_squares import fit_gains
 
-_LOSS = 1e-6
 _DEFAULT_POINTS = 600
 _VALUES_AT_ONCE = 2**19
 
@@ -65,7 +64,7 @@ class OffGridSBL(PathEstimator):
 
         def compact() -> tuple[Tensor, Tensor]:
             terms = dictionary.with_slopes(delay, doppler)[..., 0, :]
-            basis = principal_basis(terms.flatten(1, 2), _LOSS).to(terms)
+            basis = principal_basis(terms.flatten(1, 2), dictionary.negligible).to(terms)
             return basis, terms @ basis[:, None]
 
         basis, terms = dictionary.memo(("slopes", self._grid), compact)

@@ -26,6 +26,9 @@ class OMP(PathEstimator):
         max_paths: the most paths, for each pair of antennas.
         margin: how far above the best match in pure noise a path must be, in noise variances.
         keep_last: also keep the path that ended the search, as the MIMO paper's Algorithm 1 does.
+        ridge: the gains of k paths are fitted with the penalty `ridge` · k · σ² · |gain|². At 1
+            that is the prior of k equal paths, which stops neighbours on a fine grid from
+            cancelling with huge gains. 0 is least squares.
     """
 
     _shares_support = False
@@ -38,11 +41,13 @@ class OMP(PathEstimator):
         max_paths: int = 48,
         margin: float = 1.5,
         keep_last: bool = False,
+        ridge: float = 0.0,
     ) -> None:
         super().__init__(link)
         self._grid = lattice_of(link, delay_oversampling, doppler_oversampling)
         self.max_paths = min(checks.whole("max_paths", max_paths), self._grid.size)
         self.keep_last = checks.flag("keep_last", keep_last)
+        self.ridge = checks.number("ridge", ridge, 0)
         gains = link.rx_antennas * link.tx_antennas if self._shares_support else 1
         self._level = noise_level(link, gains, checks.number("margin", margin, 0))
 
@@ -65,7 +70,8 @@ class OMP(PathEstimator):
             match = power(groups.correlate(residual)).sum((1, 3)) * weights
             support = torch.cat([support, match.scatter(1, support, -1).argmax(-1, True)], -1)
             atoms = groups.atoms[frame % len(groups.atoms), support].flatten(1, 2)
-            fitted = fit_gains(atoms, values)
+            paths = support.shape[1] * self._grid.size / groups.atoms.shape[1]
+            fitted = fit_gains(atoms, values, self.ridge * paths * groups.noise[:, None] + 1e-12)
             before, residual = energy(residual, 2), values - fitted @ atoms
             explains = before - energy(residual, 2) >= self._level * groups.noise
             accepted = running if self.keep_last else running & explains

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from otfs_torch.core import checks
 from otfs_torch.core.grid import Grid
 from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.taps import TapWindow
 
+_NEAR = 0.01  # of a bin: a path this close to the spread costs nothing that shows
 _SLACK = 1e-4  # of a bin, so that a rounding error in a whole-bin spread adds no further bin
 
 
@@ -53,11 +56,30 @@ class Spread:
         return cls(grid, max_delay / grid.delay_resolution, low / step, high / step)
 
     @property
+    def cover(self) -> TapWindow:
+        """The whole bins that cover the spread."""
+        return TapWindow(covering(0, self.max_delay), covering(self.min_doppler, self.max_doppler))
+
+    @property
     def window(self) -> TapWindow:
-        """The whole bins that cover the spread, at most one period of them."""
-        delays = covering(0, self.max_delay)[: self.grid.delay_bins]
-        dopplers = covering(self.min_doppler, self.max_doppler)[: self.grid.doppler_bins]
-        return TapWindow(delays, dopplers)
+        """At most one period of `cover`."""
+        cover, (M, N) = self.cover, self.grid.shape
+        return TapWindow(cover.delays[:M], cover.dopplers[:N])
+
+    def holds(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        """Whether each path, in bins, lies within the spread."""
+        inside = (delay > -_NEAR) & (delay < self.max_delay + _NEAR)
+        return inside & (doppler > self.min_doppler - _NEAR) & (doppler < self.max_doppler + _NEAR)
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the Doppler's ends lie within a bin of each other, a period apart."""
+        return self.max_doppler - self.min_doppler >= max(self.grid.doppler_bins - 1, 1)
+
+    def folded(self, doppler: Tensor) -> Tensor:
+        """Each Doppler's alias, in bins, that is nearest to the spread's centre."""
+        centre, period = (self.min_doppler + self.max_doppler) / 2, self.grid.doppler_bins
+        return doppler - period * ((doppler - centre) / period).round()
 
     def widened(self, margin: int) -> TapWindow:
         """`window` with `margin` more bins on every side, as far as one period allows."""

@@ -25,5 +25,21 @@ class Correction:
         return is_named and self.when(flattened(settings))
 
 
+def _dopplers_wrap(settings: Mapping[str, Any]) -> bool:
+    width = (settings["max_doppler"] - settings["min_doppler"]) / settings["grid.spacing"]
+    return settings["pilots"] != "Block" and width >= 1 - 1 / max(settings["grid.doppler_bins"], 2)
+
+
 # Add at the end only: a folder records how many of these it has.
-CORRECTIONS: tuple[Correction, ...] = ()
+CORRECTIONS = (
+    Correction(
+        "it took data that leaks into the pilot for paths once the noise was low.",
+        ("Wiener", "SBL", "RGBL", "FOCUSS", "OffGridSBL", "Newton", "UnrolledSBL"),
+        lambda settings: settings.get("pilots") == "Embedded",
+    ),
+    Correction(
+        "it could give a Doppler's alias, one subcarrier away.",
+        ("Newton", "MMLE", "TSE", "UnrolledMMLE", "PathByPath", "OffGridSBL", "DataAided"),
+        _dopplers_wrap,
+    ),
+)

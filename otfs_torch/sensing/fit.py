@@ -46,6 +46,10 @@ class Fit:
         run = parts[0].run
         return cls(gain, delay[:1], doppler[:1], run) if run > 1 else cls(gain, delay, doppler)
 
+    def __getitem__(self, frames: Tensor) -> "Fit":
+        delay, doppler = (x if len(x) == 1 else x[frames] for x in (self.delay, self.doppler))
+        return Fit(self.gain[frames], delay, doppler, self.run)
+
     def paths(self, link: Link, batch_shape: torch.Size) -> Paths:
         """The same paths in seconds and hertz, with the observation's leading axes."""
         count = self.gain.shape[-1]

@@ -19,6 +19,7 @@ from otfs_torch.sensing.measure import measure
 
 _LOSS = 1e-7  # directions that hold this share of the spread's energy are not measured
 _SPANNING_POINTS = 1500  # enough for a fine lattice to stand for the whole spread
+_NOISE_SHARE = 0.03  # of the data's power: the noise for which leakage is whitened best
 _MATRICES_KEPT = 4  # for each link
 
 
@@ -84,7 +85,7 @@ def _shared_run(doppler: Tensor) -> int:
 
 def _spread_basis(link: Link, dictionary: Dictionary) -> Tensor | None:
     """Columns [coordinates, R] that span the responses to paths in the spread's whole bins."""
-    window = link.spread.window
+    window = link.spread.cover
     for factor in (8, 6, 4, 3, 2):
         axes = window.delays, window.dopplers
         delays, dopplers = (range(factor * x[0], factor * x[-1] + 1) for x in axes)
@@ -120,7 +121,7 @@ def linear_model(link: Link, seen: Observation, delay: Tensor, doppler: Tensor) 
     whitened as far as one matrix for all SNRs allows. The R coordinates span the responses to
     paths within the spread, so a point beyond it is modelled rightly but measured only in part.
     """
-    measurement = measure(link, seen, decorrelate=True)
+    measurement = measure(link, seen, _NOISE_SHARE)
     dictionary, values = measurement.dictionary, measurement.values
     batch = seen.pilot.shape[: -3 if link.has_antennas else -2]
     delay, doppler = _points(delay, doppler, batch, values)

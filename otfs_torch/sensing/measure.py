@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from otfs_torch.core.memo import memo_of
-from otfs_torch.core.tensors import energy, power
+from otfs_torch.core.tensors import energy, indices_of, power
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received
 from otfs_torch.sensing.dictionary import Dictionary, Measurement
@@ -11,34 +11,68 @@ from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolated import InterpolatedDictionary
 from otfs_torch.sensing.reading import reading_of
 
+_RUNGS_A_DECADE = 2
+_LOWEST_RUNG, _HIGHEST_RUNG = -9, 0  # noise from 45 dB below the data up to its power
 
-def measure(link: Link, seen: Observation, decorrelate: bool = False) -> Measurement:
-    """The received pilot in the link's shared dictionary. Data that leaks in counts as noise.
 
-    With `decorrelate`, that leakage is also whitened, and coordinates no longer resemble bins.
-    """
-    received = Received.pilot(link, seen).flat()
+def _data_power(link: Link, received: Received) -> Tensor:
+    on_data = link.layout.on_data(received.frames.detach())
+    return (power(on_data).mean((1, 2)) - received.noise_var).clamp_min(0)
+
+
+def _measured(link: Link, received: Received, noise_share: float | None) -> Measurement:
     frames = received.frames
-    decorrelate = decorrelate and link.layout.shares_frame
-    reading = reading_of(link, decorrelate)
+    noise_share = noise_share if link.layout.shares_frame else None
+    reading = reading_of(link, noise_share)
 
     def build() -> tuple[DirectDictionary, Dictionary, Tensor | None]:
-        direct, subspace = (
-            DirectDictionary(link.grid, [reading.sounding.to(frames)]),
-            reading.subspace,
-        )
-        if subspace is None:
-            return direct, direct, None
-        return direct, InterpolatedDictionary(subspace, frames), subspace.basis.to(frames)
+        direct = DirectDictionary(link.grid, [reading.sounding.to(frames)])
+        subspace = reading.subspace
+        dictionary = direct if subspace is None else InterpolatedDictionary(subspace, frames)
+        # Whitening shrinks the coordinates that data leaks into, though they still tell much.
+        dictionary.negligible *= min(1, 300 * (noise_share or 1))
+        return direct, dictionary, None if subspace is None else subspace.basis.to(frames)
 
-    direct, dictionary, basis = memo_of(link)((decorrelate, frames.dtype, frames.device), build)
+    direct, dictionary, basis = memo_of(link)((noise_share, frames.dtype, frames.device), build)
     values = direct.read([frames])
     values = (values if basis is None else values @ basis) / received.pilot_amplitude[..., 0]
     noise = reading.noise_gain * received.noise_var
     if link.layout.shares_frame:
-        data_power = power(link.layout.on_data(frames.detach())).mean((1, 2)) - received.noise_var
-        noise = noise + reading.data_gain * data_power.clamp_min(0)
+        noise = noise + reading.data_gain * _data_power(link, received)
     return Measurement.of(dictionary, values, noise / received.pilot_energy)
+
+
+def measure(link: Link, seen: Observation, noise_share: float | None = None) -> Measurement:
+    """The received pilot in the link's shared dictionary. Data that leaks in counts as noise.
+
+    With `noise_share`, that leakage is also whitened, as is best for noise of that share of the
+    data's power. Coordinates then no longer resemble bins.
+    """
+    return _measured(link, Received.pilot(link, seen).flat(), noise_share)
+
+
+def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], list[Measurement]]:
+    """Groups of frames, and their measurements with the leakage whitened for their own SNR.
+
+    Frames whose SNRs lie on one rung of a ladder share a dictionary.
+    """
+    received = Received.pilot(link, seen).flat()
+    if not link.layout.shares_frame or received.frames.is_meta:
+        return [], [_measured(link, received, 1.0)]
+    data_power = _data_power(link, received).clamp_min(1e-30)
+    least = data_power * 10 ** (_LOWEST_RUNG / _RUNGS_A_DECADE)
+    noise = received.noise_var.maximum(least)
+    rungs = (_RUNGS_A_DECADE * (noise.detach() / data_power).log10()).floor()
+    rungs = rungs.nan_to_num().clamp(_LOWEST_RUNG, _HIGHEST_RUNG)
+    groups = {rung: indices_of(rungs == rung) for rung in rungs.unique().tolist()}
+    return list(groups.values()), [
+        _measured(
+            link,
+            Received(received.frames[own], noise[own], received.pilot_energy[own]),
+            10 ** (rung / _RUNGS_A_DECADE),
+        )
+        for rung, own in groups.items()
+    ]
 
 
 def known_data_dictionary(link: Link, pilot: Tensor, data: Tensor) -> DirectDictionary:

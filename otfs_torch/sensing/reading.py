@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import fft2, ifft2
 
 from otfs_torch.core.memo import memo_of
-from otfs_torch.core.tensors import energy, power, unit_probe
+from otfs_torch.core.tensors import power, unit_probe
 from otfs_torch.core.transforms import dzt
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
@@ -16,7 +16,10 @@ from otfs_torch.sensing.interpolated import Subspace
 _WHOLE_FRAME_UP_TO = 4096  # bins; a larger frame is read in a window around each point pilot
 _MARGIN = 8  # bins around the spread in that window
 _NOMINAL_NOISE = 0.03  # the noise variance for which an embedded frame's weights are the best
-_NOISE_SHARE = 0.002  # the same for whitening the leakage, tuned on validation frames
+# A path at the spread's edge leaks far more than the mean one, and an estimator that expects too
+# little leakage fits it as paths. So the edges are drawn often, and the mean is multiplied.
+_EDGE_SHARE = 0.2
+_LEAK_MARGIN = 3.0
 _LEAK_DRAWS = 8  # for each dimension of the leakage's covariance
 
 
@@ -30,12 +33,14 @@ class Reading:
     data_gain: float = 0.0
 
 
-def reading_of(link: Link, decorrelate: bool) -> Reading:
-    """The link's reading, built once."""
-    plain = memo_of(link)("reading", lambda: _plain_reading(link))
-    if not decorrelate or plain.subspace is None:
+def reading_of(link: Link, noise_share: float | None) -> Reading:
+    """The link's reading, built once. With `noise_share` it whitens the data that leaks in."""
+    memo = memo_of(link)
+    plain = memo("reading", lambda: _plain_reading(link))
+    if noise_share is None:
         return plain
-    return memo_of(link)("decorrelated reading", lambda: _decorrelated(link, plain))
+    whiten = _whitened_bins if plain.subspace is None else _whitened_subspace
+    return memo(("whitened reading", noise_share), lambda: whiten(link, plain, noise_share))
 
 
 def _plain_reading(link: Link) -> Reading:
@@ -46,7 +51,7 @@ def _plain_reading(link: Link) -> Reading:
     elif layout.points and link.grid.size > _WHOLE_FRAME_UP_TO:
         bins = _near_pilots(link)
         sounding = replace(sounding, bins=bins, weights=torch.ones(len(bins)))
-    subspace = Subspace.fit(DirectDictionary(link.grid, [sounding]), link.spread.window)
+    subspace = Subspace.fit(DirectDictionary(link.grid, [sounding]), link.spread.cover)
     return Reading(sounding, subspace, *gains)
 
 
@@ -66,45 +71,71 @@ def _across_spread(link: Link, delay_share: Tensor, doppler_share: Tensor) -> tu
     return spread.max_delay * delay_share, spread.min_doppler + width * doppler_share
 
 
-def _weighted_against_data(link: Link, whole: Sounding) -> tuple[Sounding, tuple[float, float]]:
-    """Weights each bin against the data power that paths all over the spread leak into it."""
-    share = (torch.arange(7, dtype=torch.float64) + 0.5) / 7
-    delay, doppler = _across_spread(link, share, share)
+def _mean_power(link: Link, sounding: Sounding, shares: Tensor) -> Tensor:
+    """The echo's power [tx, M, N], as the mean over paths at these `shares` of the spread."""
+    delay, doppler = _across_spread(link, shares, shares)
+    echoes = (sounding.echoes(d.reshape(1, 1), doppler[None], link.grid) for d in delay)
+    return torch.stack([power(dzt(x[0], link.grid.delay_bins)).mean(0) for x in echoes]).mean(0)
 
-    def mean_power(sounding: Sounding) -> Tensor:
-        echoes = (sounding.echoes(d.reshape(1, 1), doppler[None], link.grid) for d in delay)
-        return torch.stack([power(dzt(x[0], link.grid.delay_bins)).mean(0) for x in echoes]).mean(0)
 
+def _leak_by_bin(link: Link, shares: Tensor) -> Tensor:
+    """The data's power that such paths bring to each of the bins `_near_pilots`."""
     centre = link.grid.delay_bins // 2, link.grid.doppler_bins // 2
-    impulse = torch.zeros_like(whole.sent[:, :1])
+    impulse = torch.zeros(1, 1, *link.grid.shape, dtype=torch.complex128)
     impulse[0, 0, *centre] = 1
     impulse /= link.waveform.sent_energy(impulse[0]).sqrt()
-    footprint, of_symbol = mean_power(whole), mean_power(replace(whole, sent=impulse))[0]
+    of_symbol = _mean_power(link, Sounding(link.waveform, impulse), shares)[0]
     at_origin = of_symbol.roll([-index for index in centre], (0, 1))
     leak = ifft2(fft2(at_origin) * fft2(link.data_mask.double())).real
-    bins = _near_pilots(link)
-    leak, footprint = leak.flatten()[bins].clamp_min(0), footprint.sum(0).flatten()[bins]
+    return leak.flatten()[_near_pilots(link)].clamp_min(0)
+
+
+def _weighted_against_data(link: Link, whole: Sounding) -> tuple[Sounding, tuple[float, float]]:
+    """Weights each bin against the data power that paths all over the spread leak into it."""
+    shares, bins = (torch.arange(7, dtype=torch.float64) + 0.5) / 7, _near_pilots(link)
+    leak = _leak_by_bin(link, shares)
+    footprint = _mean_power(link, whole, shares).sum(0).flatten()[bins]
     trust = (_NOMINAL_NOISE + leak.min()) / (_NOMINAL_NOISE + leak)
     reach = footprint * trust.square() / (footprint * trust).sum()
     gains = float(reach.sum()), float((reach * leak).sum())
     return replace(whole, bins=bins, weights=trust.sqrt()), gains
 
 
-def _decorrelated(link: Link, plain: Reading) -> Reading:
-    """Whitens noise plus leaked data, whose covariance is sampled over paths in the spread."""
-    subspace, sounding = plain.subspace, plain.sounding
-    assert subspace is not None
-    assert sounding.weights is not None
-    basis, generator = subspace.basis, torch.Generator().manual_seed(0)
+def _toward_edges(shares: Tensor) -> Tensor:
+    return ((shares - _EDGE_SHARE) / (1 - 2 * _EDGE_SHARE)).clamp(0, 1)
+
+
+def _whitened_bins(link: Link, plain: Reading, noise_share: float) -> Reading:
+    """Evens out noise plus leaked data bin by bin, for a spread too wide for a subspace."""
+    shares = _toward_edges((torch.arange(8, dtype=torch.float64) + 0.5) / 8)
+    leak = memo_of(link)("leak by bin", lambda: _LEAK_MARGIN * _leak_by_bin(link, shares))
+    weights = (1 + leak / noise_share).rsqrt()
+    return Reading(replace(plain.sounding, weights=weights), None)
+
+
+def _leak_covariance(link: Link, sounding: Sounding, basis: Tensor) -> Tensor:
+    """Of the data's echo in `basis`, sampled over paths in the spread."""
+    generator = torch.Generator().manual_seed(0)
     leaks = []
     for part in range(_LEAK_DRAWS * basis.shape[1] // 64 + 1):
-        shares = torch.rand(2, 64, 1, generator=generator, dtype=torch.float64)
+        shares = _toward_edges(torch.rand(2, 64, 1, generator=generator, dtype=torch.float64))
         data = unit_probe((64, 1, *link.grid.shape), basis, seed=part) * link.data_mask
         echoes = replace(sounding, sent=data).echoes(*_across_spread(link, *shares), link.grid)
         leaks.append(echoes.flatten(1) @ basis)
-    leak = torch.cat(leaks) / (64 * len(leaks)) ** 0.5
+    leak = torch.cat(leaks)
+    return _LEAK_MARGIN * leak.mH @ leak / len(leak)
+
+
+def _whitened_subspace(link: Link, plain: Reading, noise_share: float) -> Reading:
+    """Whitens noise plus leaked data within the subspace."""
+    subspace, sounding = plain.subspace, plain.sounding
+    assert subspace is not None
+    assert sounding.weights is not None
+    basis = subspace.basis
+    leak = memo_of(link)("leak", lambda: _leak_covariance(link, sounding, basis))
     noise = sounding.weights[:, None] * basis
-    spectrum, axes = torch.linalg.eigh(noise.mH @ noise + leak.mH @ leak / _NOISE_SHARE)
+    spectrum, axes = torch.linalg.eigh(noise.mH @ noise + leak / noise_share)
     whiten = axes * spectrum.rsqrt()
     whitened = replace(subspace, basis=basis @ whiten, coefficients=subspace.coefficients @ whiten)
-    return Reading(sounding, whitened, 1.0, float(energy(leak @ whiten, 2)) / len(spectrum))
+    leak_gain = float((whiten.mH @ leak @ whiten).diagonal().real.mean())
+    return Reading(sounding, whitened, 1.0, leak_gain)
