@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from torch import nn
 
+from otfs_torch.benchmark.identity import frames_identity
 from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core import checks
+from otfs_torch.core.options import options_of, plain_defaults
 from otfs_torch.core.training_record import training_record
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import FrameSource
@@ -26,11 +29,20 @@ def kind_of(method: Method) -> str:
     return "learned" if any(True for _ in method.parameters()) else "estimator"
 
 
-def _method_facts(method: Method) -> MethodFacts:
-    if isinstance(method, Oracle) or kind_of(method) != "learned":
-        return MethodFacts(kind_of(method))
+def _told(method: Method, paths: int) -> str:
+    limit = options_of(method).get("max_paths")
+    is_counted = limit == paths != plain_defaults(type(method)).get("max_paths")
+    return getattr(method, "told", "") or "the number of paths" * is_counted
+
+
+def _method_facts(method: Method, source: FrameSource, paths: int) -> MethodFacts:
+    uses = "data" if getattr(method, "uses_data", True) else "pilot"
+    facts = MethodFacts(kind_of(method), uses=uses, told=_told(method, paths))
+    if isinstance(method, Oracle):
+        reason = method.no_bound(frames_identity(source))
+        return replace(facts, kind="oracle", note=reason) if reason else facts
     parameters = sum(weight.numel() for weight in method.parameters())
-    return MethodFacts("learned", parameters, training_record(method))
+    return replace(facts, parameters=parameters or None, training=training_record(method))
 
 
 @dataclass(frozen=True)
@@ -52,11 +64,16 @@ class Board:
             for point in self.points
         ]
 
+    @cached_property
     def facts(self) -> Facts:
         """What turns its scores into rows."""
         link = self.source.link
         symbols = link.tx_antennas * len(link.layout.data_bins)
-        methods = {label: _method_facts(method) for label, method in self.estimators.items()}
+        paths = int((self.source.draw(1, 0, self.split).power > 0).sum())
+        methods = {
+            label: _method_facts(method, self.source, paths)
+            for label, method in self.estimators.items()
+        }
         bits = symbols * link.constellation.bits_per_symbol
         return Facts(symbols, bits, list(pilot_offsets(link)), methods)
 

@@ -1,26 +1,24 @@
-"""Limits on the NMSE.
+"""Limits on the NMSE, for methods that see the pilot alone and for those that use the data too."""
 
-Both take the data of an embedded frame as known, so they also bound data-aided estimators there.
-A data frame apart from the pilot's is not used.
-"""
-
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from otfs_torch.benchmark.evidence import Evidence
 from otfs_torch.benchmark.oracles import Oracle
+from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.memo import memo_of
 from otfs_torch.core.tensors import energy
-from otfs_torch.core.transforms import idzt
 from otfs_torch.link.link import Link
-from otfs_torch.link.observation import Observation, Received
+from otfs_torch.link.observation import Observation
 from otfs_torch.link.simulator import Frames
 from otfs_torch.sensing.direct import Sounding
 from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.least_squares import by_antenna
-from otfs_torch.waveforms.noise import Noise
 
 _STEP = 1e-5  # bins, for central differences: they are then good to 1e-9
 # Of the scaled Fisher information. Beyond it, some delay or Doppler is 3000 times less certain than
@@ -28,107 +26,124 @@ _STEP = 1e-5  # bins, for central differences: they are then good to 1e-9
 _WORST_CONDITION = 1e7
 
 
-def _sent(link: Link, frames: Frames, pilot_energy: Tensor) -> Tensor:
-    """What the pilot's frame holds, over the pilot's amplitude: [B or 1, tx, M, columns]."""
-    pilot = link.layout.pilot.to(frames.gain.device)[None]
-    if not link.layout.shares_frame:
-        return pilot
-    return pilot + frames.symbols / pilot_energy.sqrt()[:, None, None, None]
+def _by_path(atoms: Tensor, gain: Tensor) -> Tensor:
+    """A column [B, P, rx, Q] for each path, from `atoms` [B, P, tx, Q] and its gains."""
+    return gain.movedim(-1, 1).to(atoms) @ atoms
 
 
-def _bins(link: Link, frames: Frames) -> tuple[Tensor, Tensor]:
-    return frames.delay / link.grid.delay_resolution, frames.doppler / link.grid.doppler_resolution
+def _by_gain(atoms: Tensor, rx: int) -> Tensor:
+    """A column [B, rx · P · tx, rx, Q] for each gain."""
+    each_antenna = torch.eye(rx).to(atoms)[:, None, :, None]
+    return (each_antenna * atoms.flatten(1, 2)[:, None, :, None]).flatten(1, 2)
 
 
-def _weighed(noise: Noise, vectors: Tensor) -> Tensor:
-    """Rows (C⁻¹v)ᴴ for time samples `vectors` [B, K, Q]."""
-    return noise.solve(vectors[..., None, :])[..., 0, :].conj()
-
-
-class Genie(Oracle):
-    """The MMSE estimate of the gains, given the true delays, Dopplers and mean powers."""
-
+class _Bound(Oracle):
     kind = "bound"
 
-    def __call__(self, frames: Frames, seen: Observation) -> Channel:
-        link, waveform = self.link, self.link.layout.waveform
-        received = Received.pilot(link, seen)
-        sounding = Sounding(waveform, _sent(link, frames, received.pilot_energy).to(frames.gain))
-        deviation = frames.power.sqrt()[..., None, None]
-        atoms = (sounding.responses(*_bins(link, frames), link.grid) * deviation).flatten(1, 2)
-        weighed = _weighed(waveform.noise_model, atoms)
-        gram = weighed @ atoms.mT
-        noise = (received.noise_var / received.pilot_energy).double().clamp_min(1e-13)
-        gram.diagonal(dim1=1, dim2=2).add_(noise[:, None])
-        values = idzt(received.frames / received.pilot_amplitude).to(atoms)
-        gains = by_antenna(torch.linalg.solve(gram, weighed @ values.mT).mT, link.tx_antennas)
-        gains = (gains * deviation.movedim(1, -1)).to(frames.gain)
-        return link.waveform.channel(Fit(gains, *_bins(link, frames)).paths(link, gains.shape[:1]))
+    def __init__(self, link: Link, knows_data: bool | None = None) -> None:
+        super().__init__(link)
+        self.uses_data = link.layout.shares_frame
+        if knows_data is not None:
+            self.uses_data = checks.flag("knows_data", knows_data)
 
 
-class CRLB(Oracle):
-    """The Cramér-Rao bound on the NMSE of unbiased estimates of all gains, delays and Dopplers.
+class Genie(_Bound):
+    """The MMSE estimate of the gains, given the true delays, Dopplers and mean powers.
 
-    It is tr(F⁻¹ G) / ‖H‖², where F is the Fisher information of the received pilot and G the Gram
-    matrix of the channel's derivatives on the probe, all in float64. A frame whose F is nearly
-    singular has paths that cannot be resolved, and has no bound.
+    Args:
+        link: the link.
+        knows_data: true bounds the methods that use the data, by taking it all as known. False
+            bounds those that do not. By default it knows the data in the pilot's own frame.
+        knows_angles: also tell it each path's pattern over the antennas. With array gains it is a
+            bound only then.
     """
 
-    kind = "bound"
+    def __init__(
+        self, link: Link, knows_data: bool | None = None, knows_angles: bool = False
+    ) -> None:
+        super().__init__(link, knows_data)
+        self.knows_angles = checks.flag("knows_angles", knows_angles)
+        self.told = "the delays, Dopplers and powers" + ", and the angles" * knows_angles
+
+    def no_bound(self, drawing: Mapping[str, Any]) -> str:
+        has_arrays = self.link.has_antennas and drawing.get("antenna_gains") == "array"
+        if has_arrays and not self.knows_angles:
+            return "no bound here, as it takes an array's gains for independent"
+        return ""
+
+    def __call__(self, frames: Frames, seen: Observation) -> Channel:
+        link, evidence = self.link, Evidence(frames, seen, self.uses_data, 0.03)
+        rx, deviation = link.rx_antennas, frames.power.sqrt()
+        atoms = evidence.responses(*frames.bins) * deviation[..., None, None]
+        size = energy(frames.gain.movedim(-1, 1), 2) / (rx * link.tx_antennas)
+        pattern = frames.gain * size.clamp_min(1e-30).rsqrt()[:, None, None]
+        columns = _by_path(atoms, pattern) if self.knows_angles else _by_gain(atoms, rx)
+        gram = evidence.gram(torch.cat([columns, evidence.received()[:, None]], 1))
+        gram.diagonal(dim1=1, dim2=2).add_(evidence.noise[:, None])
+        unit = torch.linalg.solve(gram[:, :-1, :-1], gram[:, :-1, -1])
+        if self.knows_angles:
+            gains = pattern * unit[:, None, None]
+        else:
+            gains = unit.unflatten(1, (rx, -1, link.tx_antennas)).mT
+        gains = (gains * deviation[:, None, None]).to(frames.gain)
+        return link.waveform.channel(Fit(gains, *frames.bins).paths(link, gains.shape[:1]))
+
+
+class CRLB(_Bound):
+    """The Cramér-Rao bound on the NMSE of unbiased estimates of all gains, delays and Dopplers.
+
+    It is tr(F⁻¹ G) / ‖H‖², where F is the Fisher information of what is received and G the Gram
+    matrix of the channel's derivatives on the probe, all in float64. A frame whose F is nearly
+    singular has paths that cannot be resolved, and has no bound. `knows_data` is as for `Genie`.
+    """
+
+    told = "the number of paths"
+
+    def no_bound(self, drawing: Mapping[str, Any]) -> str:
+        if drawing.get("whole_bins", "none") != "none":
+            return "no bound here, as it does not know that the paths lie on whole bins"
+        return ""
 
     def __call__(self, frames: Frames, seen: Observation) -> Tensor:
-        received = Received.pilot(self.link, seen)
-
         def at_unit_noise() -> Tensor:
-            each = (
-                self._bound(frames[i : i + 1], received.pilot_energy[i : i + 1]) for i in indices
-            )
-            return torch.stack(list(each))
+            parts = (slice(i, i + 1) for i in range(len(frames)))
+            return torch.stack([self._bound(frames[i], seen.of_frames(i)) for i in parts])
 
-        indices = range(len(frames))
-        shares_frame = self.link.layout.shares_frame
-        bound = at_unit_noise() if shares_frame else memo_of(frames)(self, at_unit_noise)
-        return bound * received.noise_var / received.pilot_energy
+        varies = self.uses_data or self.link.layout.shares_frame
+        bound = at_unit_noise() if varies else memo_of(frames)(self, at_unit_noise)
+        return bound * seen.noise_var / seen.pilot_energy
 
-    def _bound(self, frame: Frames, pilot_energy: Tensor) -> Tensor:
-        link, pilot_waveform = self.link, self.link.layout.waveform
+    def _bound(self, frame: Frames, seen: Observation) -> Tensor:
         real = frame.power[0] > 0
-        frame = replace(frame, delay=frame.delay[:, real], doppler=frame.doppler[:, real])
-        gain = frame.gain[0][..., real].to(torch.complex128)
-        pilot = self._terms(Sounding(pilot_waveform, _sent(link, frame, pilot_energy)), frame)
-        probe = self._terms(Sounding(link.waveform, frame.probe.to(gain)), frame)
-        fisher = 2 * _parameter_gram(_weighed(pilot_waveform.noise_model, pilot) @ pilot.mT, gain)
-        error = _parameter_gram(probe.conj() @ probe.mT, gain)
+        kept = {name: getattr(frame, name)[..., real] for name in ("gain", "delay", "doppler")}
+        frame, link = replace(frame, **kept), self.link
+        evidence = Evidence(frame, seen, self.uses_data, 1e-4)
+        probe = Sounding(link.waveform, frame.probe.to(torch.complex128))
+        on_probe = _jacobian(partial(probe.responses, grid=link.grid), frame)[0].flatten(1)
+        paths = frame.delay.shape[1]
+        fisher = 2 * _real_gram(evidence.gram(_jacobian(evidence.responses, frame))[0], paths)
+        error = _real_gram(on_probe.conj() @ on_probe.mT, paths)
         scale = fisher.diagonal().clamp_min(1e-300).rsqrt()
         spectrum, axes = torch.linalg.eigh(fisher * scale * scale[:, None])
         axes = axes * scale[:, None]
         bound = ((error @ axes * axes).sum(0) / spectrum).sum()
-        channel_energy = energy(gain.mT.flatten(1) @ probe[: gain[0].numel()], 2)
+        channel_energy = energy(frame.gain.mT.flatten().to(on_probe) @ on_probe[2 * paths :])
         is_resolved = spectrum[0] * _WORST_CONDITION > spectrum[-1]
         return torch.where(is_resolved, bound / channel_energy, torch.nan)
 
-    def _terms(self, sounding: Sounding, frame: Frames) -> Tensor:
-        """Each path's response, then its derivatives by delay and Doppler: [3 · P · tx, Q]."""
-        delay, doppler = _bins(self.link, frame)
 
-        def at(delay_step: float, doppler_step: float) -> Tensor:
-            return sounding.responses(delay + delay_step, doppler + doppler_step, self.link.grid)
+def _jacobian(responses: Callable[[Tensor, Tensor], Tensor], frames: Frames) -> Tensor:
+    """Derivatives [B, J, rx, Q] by the delays, the Dopplers, then each complex gain."""
+    delay, doppler = frames.bins
+    slopes = (
+        responses(delay + d, doppler + v) - responses(delay - d, doppler - v)
+        for d, v in ((_STEP, 0), (0, _STEP))
+    )
+    by_place = [_by_path(slope / (2 * _STEP), frames.gain) for slope in slopes]
+    return torch.cat([*by_place, _by_gain(responses(delay, doppler), frames.gain.shape[1])], 1)
 
-        by_delay, by_doppler = at(_STEP, 0) - at(-_STEP, 0), at(0, _STEP) - at(0, -_STEP)
-        return torch.cat([at(0, 0), by_delay / (2 * _STEP), by_doppler / (2 * _STEP)]).flatten(0, 2)
 
-
-def _parameter_gram(gram: Tensor, gain: Tensor) -> Tensor:
-    """Re(JᴴJ) over all real parameters, from the `gram` of `CRLB._terms` and `gain` [rx, tx, P].
-
-    The parameters are the delays, the Dopplers, then each receive antenna's gains.
-    """
-    rx, tx, paths = gain.shape
-    count = paths * tx
-    jacobian = gram.new_zeros(rx, 3 * count, 2 * paths + 2 * rx * count)
-    term = torch.arange(2 * count, device=gram.device)
-    jacobian[:, count + term, term // tx] = gain.mT.flatten(1).tile(2)
-    for antenna in range(rx):
-        column = 2 * paths + 2 * antenna * count + term
-        jacobian[antenna, term % count, column] = torch.where(term < count, 1, 1j).to(gram)
-    return (jacobian.mH @ gram @ jacobian).real.sum(0)
+def _real_gram(gram: Tensor, paths: int) -> Tensor:
+    """Re(JᴴJ) from the Gram matrix of `_jacobian`, with the gains' imaginary parts added last."""
+    gram = torch.cat([gram, 1j * gram[:, 2 * paths :]], 1)
+    return torch.cat([gram, -1j * gram[2 * paths :]]).real

@@ -131,7 +131,7 @@ class Leaderboard:
         settings = frames_identity(source) | {"split": board.split, "precision": plan.precision}
         piece = [plan.own_frames.start, plan.own_frames.stop]
         methods, cells = self._identities(), self._cells()
-        return Record(plan.name, settings, methods, cells, plan.frames, piece, board.facts(), about)
+        return Record(plan.name, settings, methods, cells, plan.frames, piece, board.facts, about)
 
     def _fill(self, store: Store, progress: Callable[[int], object]) -> None:
         for board in self._boards():
@@ -143,7 +143,7 @@ class Leaderboard:
         with closing(Store()) as store:
             self._fill(store, lambda frames: None)
             scores = {cell: store.scores(cell) for cell in self._cells()}
-        return results_table(scores, self.board.facts())
+        return results_table(scores, self.board.facts)
 
     @contextmanager
     def claimed(self, out: Path) -> Iterator[None]:

@@ -1,5 +1,8 @@
 """Rows of a board that see the true channel."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from torch import Tensor
 
 from otfs_torch.core import checks
@@ -18,16 +21,21 @@ class Oracle(RemembersOptions):
 
     Attributes:
         kind: "oracle", or "bound" for a limit that is drawn as a line and not detected with.
-        uses_data: as for an `Estimator`.
+        uses_data, told: as for an `Estimator`.
         uses_pilot: whether the result depends on the pilot's SNR.
     """
 
     kind = "oracle"
     uses_data = False
     uses_pilot = True
+    told = "the true channel"
 
     def __init__(self, link: Link) -> None:
         self.link = link
+
+    def no_bound(self, drawing: Mapping[str, Any]) -> str:
+        """Why it is no bound on frames that are drawn with these settings, if it is none."""
+        return ""
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel | Tensor:
         """A channel, or each frame's NMSE [B] with NaN where it has no meaning."""

@@ -25,9 +25,8 @@ def channel_map(link: Link, channel: Channel, like: Tensor) -> np.ndarray:
 def true_pictures(frame: Frames) -> dict[str, np.ndarray]:
     """The true map, its first bin, and the paths' delays and Dopplers in bins."""
     link, real = frame.link, frame.power[0] > 0
-    places = frame.delay / link.grid.delay_resolution, frame.doppler / link.grid.doppler_resolution
     return {
         "truth": channel_map(link, frame.channel, frame.gain),
         "first_bin": np.array(link.spread.widened(_MARGIN).first_bin),
-        "paths": np.stack([place[0, real].cpu().numpy() for place in places]),
+        "paths": np.stack([place[0, real].cpu().numpy() for place in frame.bins]),
     }

@@ -17,7 +17,7 @@ from otfs_torch.core.channel import Channel
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.simulator import Frames
 from otfs_torch.results.cell import Cell, Point
-from otfs_torch.results.store import SCORE, Scores
+from otfs_torch.results.store import Scores, blank_scores
 
 T = TypeVar("T")
 
@@ -86,9 +86,9 @@ class Scorer:
 
     def _score_group(self, frames: Frames, first: int, cells: list[Cell]) -> dict[Cell, Scores]:
         """Cells that share one estimate. After an error, the halves are tried on their own."""
-        blank = np.zeros(len(frames), SCORE)
+        blank = blank_scores(len(frames))
         blank["frame"], blank["identity"] = first + np.arange(len(frames)), frames.identity.cpu()
-        blank["nmse"] = 1
+        blank["nmse"], blank["outside"] = 1, frames.outside.cpu()
         try:
             # The lowest data SNR of the board, so that the order of work changes no rounding.
             data = min(point.data_snr_db for point in self._board.points)

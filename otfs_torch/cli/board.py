@@ -1,6 +1,7 @@
 """From settings to a `Leaderboard`, and from that to the terminal: what two commands share."""
 
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -15,6 +16,7 @@ from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.methods import checkpoints, methods
 from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
+from otfs_torch.link.simulator import OutsideSpreadWarning
 from otfs_torch.report.tracking import MODES, Tracker
 
 
@@ -23,6 +25,7 @@ def leaderboard(
 ) -> Leaderboard:
     """The experiment's board. Building it checks every setting and does no work."""
     settings = experiment.settings
+    warnings.simplefilter("ignore", OutsideSpreadWarning)  # the rows' notes say it
     split = checks.choice("split", settings["split"], ("test", "validation"))
     checks.choice("wandb.mode", settings["wandb.mode"], MODES)
     estimators, detectors = methods(experiment, "estimators"), methods(experiment, "detectors")

@@ -14,6 +14,7 @@ GROUPS = {
     "waveform": "Waveforms (waveform=NAME)",
     "channel": "Channels (channel=NAME)",
     "pilots": "Pilot layouts (pilots=NAME)",
+    "tuned": "Tuned options (tuned=NAME)",
 }
 
 

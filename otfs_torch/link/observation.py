@@ -1,6 +1,7 @@
 """What a receiver sees."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,6 +44,14 @@ class Observation:
             checks.positive("pilot_energy", self.pilot_energy)
         elif any_true(~(self.pilot_energy > 0)):
             raise ValueError("pilot_energy must be above zero in every frame.")
+
+    def of_frames(self, frames: slice | Tensor) -> "Observation":
+        """Some frames, picked along the first axis."""
+        parts: dict[str, Any] = {
+            name: value[frames] if isinstance(value, Tensor) and value.ndim else value
+            for name, value in vars(self).items()
+        }
+        return Observation(**parts)
 
 
 @dataclass(frozen=True)

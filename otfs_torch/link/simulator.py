@@ -1,5 +1,6 @@
 """Draws frames: paths, bits and unit noise, from which any SNR's observation follows."""
 
+import warnings
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -23,6 +24,10 @@ from otfs_torch.waveforms.base import Waveform
 
 SPLITS = ("train", "validation", "test")
 WHOLE_BINS = ("none", "delay", "doppler", "both")
+
+
+class OutsideSpreadWarning(UserWarning):
+    """Frames have paths that the receiver does not expect."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +77,17 @@ class Frames:
         if self.link.has_antennas:
             return Paths.mimo(self.gain, self.delay, self.doppler)
         return Paths(self.gain[:, 0, 0], self.delay, self.doppler)
+
+    @property
+    def bins(self) -> tuple[Tensor, Tensor]:
+        """The delays and Dopplers in bins."""
+        grid = self.link.grid
+        return self.delay / grid.delay_resolution, self.doppler / grid.doppler_resolution
+
+    @property
+    def outside(self) -> Tensor:
+        """Whether each frame [B] has a path outside the spread that the link assumes."""
+        return ((self.power > 0) & ~self.link.spread.holds(*self.bins)).any(-1)
 
     @cached_property
     def channel(self) -> Channel:
@@ -205,7 +221,7 @@ class Simulator:
         link, layout = self.link, self.link.layout
         pilot_noise = self._colour(stack("pilot_noise"), layout.waveform)
         shared = layout.shares_frame
-        return Frames(
+        drawn = Frames(
             link,
             gain=stack("gain").to(self.dtype),
             delay=stack("delay"),
@@ -218,6 +234,14 @@ class Simulator:
             level=stack("level"),
             identity=stack("identity")[:, 0],
         )
+        if drawn.outside.any():
+            warnings.warn(
+                f"Paths of {self.name} lie outside the spread that the link assumes, where "
+                "estimators do not look. Widen the link's max_delay or max_doppler.",
+                OutsideSpreadWarning,
+                stacklevel=2,
+            )
+        return drawn
 
     def _colour(self, parts: Tensor, waveform: Waveform) -> Tensor:
         white = torch.view_as_complex(parts.unflatten(-1, (-1, 2))).to(self.dtype) * 0.5**0.5

@@ -14,6 +14,7 @@ from otfs_torch.report import figures, tables
 from otfs_torch.report.views import View
 from otfs_torch.results.csv_file import write_csv
 from otfs_torch.results.merge import Outcome, all_results
+from otfs_torch.results.table import RANKED
 
 
 def render(template: str, file: Path, **context: Any) -> None:
@@ -64,10 +65,15 @@ def _every_row(results: pd.DataFrame) -> tables.Table:
 def notes(outcome: Outcome) -> list[str]:
     """What a reader must know about single rows: skips, failures and unresolved paths."""
     noted = outcome.results.dropna(subset="note").drop_duplicates(["estimator", "note"])
+    told = outcome.results[outcome.results["kind"].isin(RANKED)].dropna(subset="told")
     skipped = outcome.record.about.skipped
     return [
         *(f"{label} was skipped: {reason}" for label, reason in skipped.items()),
-        *(f"{row['estimator']}: {row['note']}." for _, row in noted.iterrows()),
+        *(
+            f"{', '.join(own['estimator'])}: {note}."
+            for note, own in noted.groupby("note", sort=False)
+        ),
+        *dict.fromkeys(f"† {row.estimator} is told {row.told}." for row in told.itertuples()),
         *(
             f"{name.partition('.')[2]} was scored before a correction: {reason} Run it again."
             for name, reason in outcome.record.outdated().items()

@@ -42,6 +42,7 @@ _ESTIMATORS = {
     "focuss": ("#009e73", "h", False),
     "path_by_path": ("#44aa99", "<", True),
     "data_aided": ("#aa4499", "p", False),
+    "data_aided_newton": ("#6a3d9a", "X", False),
     "newton": ("#6a3d9a", "X", True),
     "unrolled_sbl": ("#d7191c", "*", True),
     "unrolled_mmle": ("#a50f15", "*", False),
@@ -49,7 +50,16 @@ _ESTIMATORS = {
     "ignore_squint": ("#555555", "x", True),
     "closed_form": ("#555555", "+", True),
 }
-_LINES = {"perfect": ("#000000", "-"), "crlb": ("#000000", "--"), "genie": ("#666666", ":")}
+_LINES = {
+    "perfect": ("#000000", "-"),
+    "crlb": ("#000000", "--"),
+    "crlb_pilot": ("#000000", (0, (8, 2))),
+    "crlb_data": ("#999999", "--"),
+    "genie": ("#666666", ":"),
+    "genie_pilot": ("#666666", "-."),
+    "genie_data": ("#999999", "-."),
+    "genie_angles": ("#000000", ":"),
+}
 _SPARE_COLOURS = ("#117733", "#cc6677", "#004488", "#997700", "#994455", "#33aabb", "#ee7733")
 _SPARE_MARKERS = ("v", "^", "d", "X", "H", "8", "1", "2", "3", "4", "|")
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))

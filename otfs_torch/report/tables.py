@@ -1,14 +1,16 @@
 """Ranked tables of text, for the page and the terminal alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from otfs_torch.report.figures import AXIS_LABELS
+from otfs_torch.results.table import RANKED
 
 Text = tuple[str, str]  # a value, and its interval
+Row = list[Text]  # a single cell heads the rows below it
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class Table:
 
     title: str
     headings: list[str]
-    rows: list[list[Text]]
+    rows: list[Row]
 
 
 def nmse_text(row: Any) -> Text:
@@ -44,28 +46,76 @@ def ber_text(row: Any) -> Text:
     return value, f"{rate_text(row['ber_low'])} … {rate_text(row['ber_high'])}"
 
 
-def ranked(
-    results: pd.DataFrame, title: str, axis: str, score: str, text: Callable[[Any], Text], time: str
-) -> Table:
-    """Estimators by their mean place in `score` over the values of `axis`; oracles come last."""
+@dataclass(frozen=True)
+class Measure:
+    """A column of the results that tables show.
+
+    Attributes:
+        text: a row's cell.
+        time: the column of the time that it takes.
+        ranked_by: the stem of the columns of its rank and gap, if it has any.
+        is_gain: whether higher is better.
+    """
+
+    column: str
+    text: Callable[[Any], Text]
+    time: str
+    ranked_by: str = ""
+    is_gain: bool = False
+
+    def cell(self, row: Any) -> Text:
+        """The value with its rank, over its interval and its gap to the leader."""
+        value, interval = self.text(row)
+        rank = row[f"{self.ranked_by}_rank"] if self.ranked_by else None
+        if pd.isna(rank):
+            return value, interval
+        gap = "nmse_gap_db" if self.ranked_by == "nmse" else "ber_gap"
+        shown = "{:.2f}".format if self.ranked_by == "nmse" else rate_text
+        if row[gap] and not pd.isna(row[f"{gap}_low"]):
+            ends = " … ".join(shown(row[f"{gap}_{end}"]) for end in ("low", "high"))
+            interval += f"\ngap {shown(row[gap])} ({ends})"
+        return f"{value} [{rank}]", interval
+
+
+NMSE = Measure("nmse_db", nmse_text, "estimate_ms", "nmse")
+BER = Measure("ber", ber_text, "detect_ms", "ber")
+_GROUPS = {"pilot": "From the pilot alone", "data": "With the data too"}
+
+
+def _lines(own: pd.DataFrame, axis: str, levels: list[float], measure: Measure) -> Iterator[Row]:
+    """An estimator's line, and below it that of a trained model on other paths."""
+    first, at = own.iloc[0], {row[axis]: row for _, row in own.iterrows()}
+    is_ranked, milliseconds = first["kind"] in RANKED, own[measure.time].mean()
+    remarks = ["failed frames"] * bool(own["failed_frames"].any())
+    remarks += [f"told {first['told']}"] * (is_ranked and not pd.isna(first["told"]))
+    yield [
+        (first["estimator"] + " †" * bool(remarks), ", ".join(remarks)),
+        ("" if first["kind"] == "estimator" else first["kind"], ""),
+        *(measure.cell(at[level]) if level in at else ("", "") for level in levels),
+        ("" if pd.isna(milliseconds) else f"{milliseconds:.3g}", ""),
+    ]
+    other = own.set_index(axis)["nmse_db_other_paths"].dropna()
+    if measure is NMSE and len(other):
+        cells = ((f"{other[x]:.1f}" if x in other.index else "", "") for x in levels)
+        yield [("↳ on other paths", ""), ("", ""), *cells, ("", "")]
+
+
+def ranked(results: pd.DataFrame, title: str, axis: str, measure: Measure) -> Table:
+    """Estimators by their mean place over the values of `axis`, with each group's oracles last."""
     results = results.drop_duplicates(["estimator", axis])
     levels = sorted(results[axis].unique())
-    places = results.groupby(axis)[score].rank().groupby(results["estimator"]).mean()
-    rows, rank = [], 0
-    groups = dict(list(results.groupby("estimator", sort=False)))
-    is_oracle = {name: own["kind"].iloc[0] in ("oracle", "bound") for name, own in groups.items()}
-    for label in sorted(groups, key=lambda name: (is_oracle[name], places.fillna(0)[name])):
-        own, rank = groups[label], rank + 1
-        at = {row[axis]: text(row) for _, row in own.iterrows()}
-        milliseconds = own[time].mean()
-        rows.append(
-            [
-                (own["kind"].iloc[0] if is_oracle[label] else str(rank), ""),
-                (str(label), "failed frames" if own["failed_frames"].any() else ""),
-                *(at.get(level, ("", "")) for level in levels),
-                ("" if pd.isna(milliseconds) else f"{milliseconds:.3g}", ""),
-            ]
-        )
-    headings = ["#", "Estimator", *(f"{level:.4g}" for level in levels), "ms"]
+    places = results.groupby(axis)[measure.column].rank(ascending=not measure.is_gain)
+    results = results.assign(
+        place=places.groupby(results["estimator"]).transform("mean").fillna(0),
+        is_oracle=~results["kind"].isin(RANKED),
+    ).sort_values(["is_oracle", "place"], kind="stable")
+    rows: list[Row] = []
+    for uses, heading in _GROUPS.items():
+        group = results[results["uses"] == uses]
+        if 0 < len(group) < len(results):
+            rows.append([(heading, "")])
+        for _, own in group.groupby("estimator", sort=False):
+            rows += _lines(own, axis, levels, measure)
+    headings = ["Estimator", "", *(f"{level:.4g}" for level in levels), "ms"]
     name = AXIS_LABELS[axis]
     return Table(f"{title}, by {name[0].lower()}{name[1:]}", headings, rows)

@@ -26,8 +26,9 @@ def show(outcomes: Sequence[Outcome]) -> None:
             for heading in table.headings:
                 shown.add_column(heading, justify="left" if heading == "Estimator" else "right")
             for row in table.rows:
-                shown.add_row(*(Text(value) for value, _ in row))
+                shown.add_row(*(Text(value, "italic" * (len(row) == 1)) for value, _ in row))
             console.print(shown)
+        console.print("[n] is the rank: one plus the number of rows that are significantly better.")
         if not view.main["ber_reliable"].all():
             console.print(
                 "* Few frames hold this point's errors, so it is uncertain. Raise frames."

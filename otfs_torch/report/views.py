@@ -68,19 +68,17 @@ class View:
         for axis, where, cut in self._cuts(self.main, "nmse_db"):
             if len(cut := cut[(cut["kind"] != "oracle") | cut["nmse_db"].notna()]):
                 title = f"NMSE in dB{where}"
-                yield tables.ranked(cut, title, axis, "nmse_db", tables.nmse_text, "estimate_ms")
+                yield tables.ranked(cut, title, axis, tables.NMSE)
         for detector, axis, where, cut in self._detected():
             title = f"BER with {detector}{where}"
-            yield tables.ranked(cut, title, axis, "ber", tables.ber_text, "detect_ms")
+            yield tables.ranked(cut, title, axis, tables.BER)
 
     def unseen_tables(self) -> Iterator[Table]:
         """The NMSE on each channel and at each SNR that a trained model did not see."""
         results = self.outcome.results
         for channel, rows in results[~self._is_main].groupby("test_channel", sort=False):
             title = f"NMSE in dB on {channel}"
-            yield tables.ranked(
-                rows, title, "pilot_snr_db", "nmse_db", tables.nmse_text, "estimate_ms"
-            )
+            yield tables.ranked(rows, title, "pilot_snr_db", tables.NMSE)
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         """Each figure of the main board, with a name for its files."""

@@ -31,7 +31,7 @@ def _gamma_quantile(mean: float, variance: float, level: float) -> float:
     return float(gammaincinv(mean**2 / variance, level)) * variance / mean
 
 
-def _channel_totals(scores: np.ndarray, identity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def channel_totals(scores: np.ndarray, identity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each distinct channel's part of the mean, and its share of the frames."""
     channel = np.unique(identity, return_inverse=True)[1]
     return np.bincount(channel, scores) / len(scores), np.bincount(channel) / len(scores)
@@ -43,7 +43,7 @@ def mean_interval(scores: np.ndarray, identity: np.ndarray, unseen: float = 0.0)
     The upper limit allows for one more channel as far above the mean as the worst one seen, or
     with the score `unseen` if that is more. A single channel gives no interval.
     """
-    totals, shares = _channel_totals(scores, identity)
+    totals, shares = channel_totals(scores, identity)
     mean, count = float(totals.sum()), len(totals)
     if count < 2:
         return Interval(mean, np.nan, np.nan, is_reliable=False)
@@ -61,7 +61,7 @@ def error_rate_interval(rates: np.ndarray, identity: np.ndarray) -> Interval:
     Errors cluster in faded frames. Where few frames hold them, a worse fade may simply not have
     been drawn yet: the point is flagged, and its upper limit allows for a wholly lost frame.
     """
-    totals, _ = _channel_totals(rates, identity)
+    totals, _ = channel_totals(rates, identity)
     is_reliable = bool(
         np.count_nonzero(totals) >= _ENOUGH_FRAMES
         and totals.sum() ** 2 >= _ENOUGH_EFFECTIVE * np.square(totals).sum()

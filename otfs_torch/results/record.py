@@ -23,11 +23,17 @@ class MethodFacts:
 
     Attributes:
         kind: "estimator", "learned", "oracle" or "bound".
+        uses: "pilot", or "data" if it uses that too. Each group is ranked apart.
+        told: what it is told of the channel beyond the link.
+        note: a warning for its rows.
     """
 
     kind: str
     parameters: int | None = None
     training: TrainingRecord | None = None
+    uses: str = "pilot"
+    told: str = ""
+    note: str = ""
 
 
 @dataclass(frozen=True)

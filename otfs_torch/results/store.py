@@ -11,18 +11,19 @@ import numpy as np
 
 from otfs_torch.results.cell import Cell
 
-SCORE = np.dtype(
-    [
-        ("frame", "<i8"),
-        ("identity", "<i8"),
-        ("nmse", "<f8"),
-        ("bit_errors", "<i4"),
-        ("symbol_errors", "<i4"),
-        ("estimate_seconds", "<f4"),
-        ("detect_seconds", "<f4"),
-        ("failed", "?"),
-    ]
-)
+_FORMAT_1 = [
+    ("frame", "<i8"),
+    ("identity", "<i8"),
+    ("nmse", "<f8"),
+    ("bit_errors", "<i4"),
+    ("symbol_errors", "<i4"),
+    ("estimate_seconds", "<f4"),
+    ("detect_seconds", "<f4"),
+    ("failed", "?"),
+]
+# NaN marks what was not measured on a frame.
+_OPTIONAL = ("outside", "rate", "block_errors", "coded_bit_errors")
+SCORE = np.dtype([*_FORMAT_1, *((name, "<f4") for name in _OPTIONAL)])
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS scores (
     test_channel TEXT, estimator TEXT, detector TEXT, pilot_snr_db REAL, data_snr_db REAL,
@@ -32,6 +33,23 @@ CREATE TABLE IF NOT EXISTS scores (
 CREATE TABLE IF NOT EXISTS pictures (name TEXT PRIMARY KEY, array BLOB);
 """
 _OF_CELL = "WHERE " + " AND ".join(f"{name} = ?" for name in Cell._fields)
+
+
+def blank_scores(count: int) -> np.ndarray:
+    """An array of `SCORE` in which nothing is measured yet."""
+    frames = np.zeros(count, SCORE)
+    for name in _OPTIONAL:
+        frames[name] = np.nan
+    return frames
+
+
+def _decoded(blob: bytes, count: int) -> np.ndarray:
+    """Frames of any format, which their size tells apart."""
+    if len(blob) == count * SCORE.itemsize:
+        return np.frombuffer(blob, SCORE)
+    frames = blank_scores(count)
+    frames[[name for name, _ in _FORMAT_1]] = np.frombuffer(blob, np.dtype(_FORMAT_1))
+    return frames
 
 
 @dataclass(frozen=True)
@@ -95,8 +113,9 @@ class Store:
 
     def scores(self, cell: Cell) -> Scores:
         """All of a cell's frames, in order."""
-        rows = self._query(f"SELECT frames, failure FROM scores {_OF_CELL} ORDER BY first", cell)
-        return Scores.join(Scores(np.frombuffer(frames, SCORE), why) for frames, why in rows)
+        query = f"SELECT frames, count, failure FROM scores {_OF_CELL} ORDER BY first"
+        rows = self._query(query, cell)
+        return Scores.join(Scores(_decoded(frames, count), why) for frames, count, why in rows)
 
     def add_picture(self, name: str, array: np.ndarray) -> None:
         buffer = io.BytesIO()

@@ -10,6 +10,7 @@ import pandas as pd
 from otfs_torch.core.training_record import TrainingRecord
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.intervals import Interval, error_rate_interval, mean_interval
+from otfs_torch.results.ranks import difference, ranks, ratio_db
 from otfs_torch.results.record import Facts
 from otfs_torch.results.store import Scores
 
@@ -18,9 +19,15 @@ COLUMNS = (
     *("nmse_db", "nmse_db_low", "nmse_db_high", "ber", "ber_low", "ber_high", "ser", "bit_errors"),
     *("estimate_ms", "detect_ms", "test_channel", "kind", "channels", "error_frames"),
     *("ber_reliable", "failed_frames", "note", "pilot_to_data_db", "pilot_peak_snr_db"),
-    *("parameters", "training_seconds"),
+    *("parameters", "training_seconds", "uses", "told", "nmse_db_other_paths"),
+    *("nmse_rank", "nmse_gap_db", "nmse_gap_db_low", "nmse_gap_db_high"),
+    *("ber_rank", "ber_gap", "ber_gap_low", "ber_gap_high"),
 )
-_COUNTS = ("frames", "bit_errors", "channels", "error_frames", "failed_frames", "parameters")
+_COUNTS = (
+    *("frames", "bit_errors", "channels", "error_frames", "failed_frames", "parameters"),
+    *("nmse_rank", "ber_rank"),
+)
+RANKED = ("estimator", "learned")
 _MOST_UNRESOLVED = 0.1  # the share of frames that a bound may leave out and still be given
 
 
@@ -47,13 +54,19 @@ def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
     training = method.training or TrainingRecord()
     samples, symbols = facts.pilot_offsets
     failed, unresolved = int(frames["failed"].sum()), int(np.isnan(frames["nmse"]).sum())
+    outside = int(np.nansum(frames["outside"])) if method.kind in RANKED else 0
     notes = [
+        f"paths lie outside the spread that it assumes in {outside} of {len(frames)} frames"
+        * bool(outside),
         f"{failed} of {len(frames)} frames failed ({scores.failure})" if failed else "",
         f"paths cannot be resolved in {unresolved} of {len(frames)} frames" if unresolved else "",
         training.note,
+        method.note,
     ]
     found: dict[str, Any] = {
         "kind": method.kind,
+        "uses": method.uses,
+        "told": method.told or None,
         "parameters": method.parameters,
         "training_seconds": training.training_seconds,
         **cell._asdict(),
@@ -66,7 +79,7 @@ def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
         "pilot_to_data_db": round(cell.pilot_snr_db + samples - symbols - cell.data_snr_db, 4)
         + 0.0,
     }
-    if method.kind in ("estimator", "learned"):
+    if method.kind in RANKED:
         found["estimate_ms"] = round(1e3 * float(frames["estimate_seconds"].mean()), 5)
     if nmse := nmse_interval(frames):
         found["nmse_db"] = _decibels(nmse.mean)
@@ -87,8 +100,45 @@ def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
     return found
 
 
+def _rank(rows: Mapping[Cell, dict[str, Any]], scores: Mapping[Cell, Scores], bits: int) -> None:
+    """Add the ranks and gaps to `rows`, among those with the same frames, detector and inputs."""
+    groups: dict[tuple[Cell, str], list[Cell]] = {}
+    for cell, row in rows.items():
+        if row["kind"] in RANKED:
+            groups.setdefault((cell._replace(estimator=""), row["uses"]), []).append(cell)
+    for cells in groups.values():
+        frames = [scores[cell].frames for cell in cells]
+        identity = max(frames, key=len)["identity"]
+        measures = [("nmse_rank", "nmse_gap_db", [x["nmse"] for x in frames], ratio_db)]
+        if cells[0].detector:
+            measures += [
+                ("ber_rank", "ber_gap", [x["bit_errors"] / bits for x in frames], difference)
+            ]
+        for rank_column, column, values, compare in measures:
+            for cell, (rank, gap) in zip(cells, ranks(values, identity, compare), strict=True):
+                ends = {"": gap.value, "_low": gap.low, "_high": gap.high}
+                rows[cell] |= {column + end: float(f"{x:.6g}") + 0.0 for end, x in ends.items()}
+                rows[cell][rank_column] = rank
+
+
+def _add_other_paths(rows: Mapping[Cell, dict[str, Any]]) -> None:
+    """Set a trained model's NMSE on the other channel family beside that on the board's own."""
+    main = next(iter(rows)).test_channel
+    other = {
+        (cell.estimator, cell.point): row.get("nmse_db")
+        for cell, row in rows.items()
+        if cell.test_channel != main and row["kind"] == "learned"
+    }
+    for cell, row in rows.items():
+        if cell.test_channel == main:
+            row["nmse_db_other_paths"] = other.get((cell.estimator, cell.point))
+
+
 def results_table(scores: Mapping[Cell, Scores], facts: Facts) -> pd.DataFrame:
     """One row for each cell."""
-    results = pd.DataFrame([_row(*own, facts) for own in scores.items()], columns=COLUMNS)
-    results["training_seconds"] = results["training_seconds"].astype(float)
+    rows = {cell: _row(cell, own, facts) for cell, own in scores.items()}
+    _rank(rows, scores, facts.bits)
+    _add_other_paths(rows)
+    results = pd.DataFrame(list(rows.values()), columns=COLUMNS)
+    results = results.astype(dict.fromkeys(("training_seconds", "nmse_db_other_paths"), float))
     return results.astype({**dict.fromkeys(_COUNTS, "Int64"), "ber_reliable": "boolean"})

@@ -37,9 +37,14 @@ def upgraded_frames(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
-    for own in stored["facts"]["methods"].values():
+    for label, own in stored["facts"]["methods"].items():
         training = {name: own.pop(name) for name in list(own) if name not in ("kind", "parameters")}
         own["training"] = training or None
+        kind = _shipped_class(stored["methods"].get(f"estimators.{label}", {}).get("class", ""))
+        uses_data = getattr(kind, "uses_data", True)
+        if own["kind"] == "bound":
+            uses_data = stored["about"]["embedded"]
+        own["uses"] = "data" if uses_data else "pilot"
     return stored | {"started_with": stored["provenance"]["version"], "corrections": 0}
 
 

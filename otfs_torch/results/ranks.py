@@ -1,0 +1,73 @@
+"""Ranks from comparisons of rows in pairs, frame by frame."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.special import stdtrit
+
+from otfs_torch.results.intervals import channel_totals
+
+_FALSE_ALARMS = 0.05  # the chance that any two equal rows of a ranking are told apart
+_ROUNDING_DB = 1e-3
+
+
+@dataclass(frozen=True)
+class Gap:
+    """How much worse one row is than another, with an interval. NaN ends leave it open."""
+
+    value: float = 0.0
+    low: float = 0.0
+    high: float = 0.0
+
+
+Compare = Callable[[np.ndarray, np.ndarray, float], Gap]
+
+
+def _around(value: float, left_out: np.ndarray, level: float, least: float = 0.0) -> Gap:
+    """The jackknife's t interval, from the `value` with each channel `left_out` in turn."""
+    count = len(left_out)
+    if count < 2:
+        return Gap(value, np.nan, np.nan)
+    # Satterthwaite's degrees of freedom: few where a few channels carry the variance.
+    squares = np.square(left_out - left_out.mean())
+    freedom = np.clip(2 * squares.sum() ** 2 / (squares @ squares + 1e-300), 1, count - 1)
+    half = stdtrit(freedom, 1 - level / 2) * np.sqrt((count - 1) * left_out.var()) + least
+    return Gap(value, value - half, value + half)
+
+
+def ratio_db(one: np.ndarray, other: np.ndarray, level: float) -> Gap:
+    """The ratio of two means in dB, from each channel's part of them."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        left_out = 10 * np.log10((one.sum() - one) / (other.sum() - other))
+        return _around(10 * np.log10(one.sum() / other.sum()), left_out, level, _ROUNDING_DB)
+
+
+def difference(one: np.ndarray, other: np.ndarray, level: float) -> Gap:
+    """The difference of two means. Unlike a ratio, it stays sound where few frames have errors."""
+    each, count = one - other, len(one)
+    return _around(each.sum(), (each.sum() - each) * count / max(count - 1, 1), level)
+
+
+def ranks(
+    rows: Sequence[np.ndarray], identity: np.ndarray, compare: Compare
+) -> list[tuple[int, Gap]]:
+    """Each row's rank, and its gap to the row of the lowest mean.
+
+    A rank is one plus the number of rows that are significantly lower. All pairs share one
+    false-alarm rate (Bonferroni). `rows` are scores of the first frames, whose channels `identity`
+    names, and a pair is compared on the frames that both have.
+    """
+    pairs = list(combinations(range(len(rows)), 2))
+    gaps = {(i, i): Gap() for i in range(len(rows))}
+    for i, j in pairs:
+        count = min(len(rows[i]), len(rows[j]))
+        totals = (channel_totals(rows[k][:count], identity[:count])[0] for k in (i, j))
+        gap = gaps[i, j] = compare(next(totals), next(totals), _FALSE_ALARMS / len(pairs))
+        gaps[j, i] = Gap(-gap.value, -gap.high, -gap.low)
+    leader = int(np.argmin([row.mean() for row in rows]))
+    return [
+        (1 + sum(bool(gaps[i, j].low > 0) for j in range(len(rows))), gaps[i, leader])
+        for i in range(len(rows))
+    ]
