@@ -17,11 +17,25 @@ from benchmarks.jobs import Job
 from otfs_torch.cli.catalog import options, summary
 from otfs_torch.report import figures
 from otfs_torch.results.csv_file import write_csv
+from otfs_torch.results.merge import Outcome
 
 
 def _config(name: str) -> dict[str, Any]:
     config = yaml.safe_load(options("figure")[name].read_text("utf-8"))
     return _config(config["like"]) | config if "like" in config else config
+
+
+def with_frames(outcome: Outcome) -> pd.DataFrame:
+    facts = outcome.record.facts
+    each = [
+        {
+            "nmse": own.frames["nmse"],
+            "ber": own.frames["bit_errors"] / facts.bits,
+            "ser": own.frames["symbol_errors"] / facts.symbols,
+        }
+        for own in outcome.scores.values()
+    ]
+    return outcome.results.assign(each=each)
 
 
 @dataclass(frozen=True)
@@ -44,13 +58,14 @@ class PaperFigure:
                 yield job, {"variant": variant, **swept}
 
     def results(self) -> pd.DataFrame:
-        parts = [job.results().assign(**columns) for job, columns in self.runs()]
+        """All its rows, with each frame's own NMSE, BER and SER in the column `each`."""
+        parts = [with_frames(job.outcome()).assign(**columns) for job, columns in self.runs()]
         return pd.concat(parts, ignore_index=True)
 
     def draw(self) -> None:
         """Write the figure's results as CSV, and each of its plots as PDF and PNG."""
         results, plots = self.results(), _config(self.name)["plots"]
-        write_csv(results, self.root / f"{self.name}.csv")
+        write_csv(results.drop(columns="each"), self.root / f"{self.name}.csv")
         caption = summary(options("figure")[self.name]).partition(":")[0]
         for index, plot in enumerate(plots, 1):
             rows, title = results, caption

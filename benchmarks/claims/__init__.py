@@ -7,7 +7,7 @@ import pandas as pd
 from benchmarks.claims import data_aided, mimo, mmle, squint, zak
 from benchmarks.pages import markdown_table, render
 
-_HEADINGS = ("Claim", "The paper", "Ours", "Reproduced", "`FIGURE=`")
+_HEADINGS = ("Claim", "Measured", "Needed", "Reproduced", "`FIGURE=`")
 
 
 def papers_page(results: Mapping[str, pd.DataFrame]) -> str:

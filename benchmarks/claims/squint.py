@@ -1,61 +1,91 @@
 """The claims of Wang, Shi, Wang and Song."""
 
+import math
 from collections.abc import Iterator
 
-from benchmarks.claims.reading import Claim, Figure, Results, ber, listed, nmse
+from benchmarks.claims.reading import Results, ber, nmse, rows, snr_for
+from benchmarks.claims.verdicts import Claim, Figure, largest
 
 _FASTEST = "500 km/h"
-_NO_ROOM = (
-    "Even on the true paths, least squares averages 5.3e-4 at 40 dB and 1.7e-4 at 45 dB on this "
-    "channel, so the claim has little room."
-)
 
 
-def claims(results: Results) -> Iterator[Claim]:
+def _estimation(results: Results) -> Iterator[Claim]:
     def at(figure: str, name: str, size: int) -> Figure:
         return nmse(results[figure], name, variant=_FASTEST, delay_bins=size)
 
+    def at_snr(figure: str, name: str, level: int) -> Figure:
+        return nmse(results[figure], name, variant=_FASTEST, pilot_peak_snr_db=level)
+
     ignored = at("squint_3", "ignore_squint", 2048)
-    yield Claim(
-        "Ignoring squint costs NMSE at M = 2048 and 500 km/h",
-        "above 2e-2",
-        str(ignored.linear()),
-        ignored.linear().value > 0.02,
-        "squint_3",
-    )
+    text = "Ignoring squint costs over 2% of NMSE at M = 2048 and 500 km/h"
+    yield Claim(text, "squint_3", "The NMSE", ignored.linear(), 0.02)
     share = (at("squint_3", "closed_form", 2048) - ignored).linear()
-    claim = "The closed form (31) leaves a small share of that"
-    yield Claim(claim, "below 1e-1", str(share), share.value < 0.1, "squint_3")
-
-    small = nmse(results["squint_5"], "omp", variant=_FASTEST, pilot_peak_snr_db=40).linear()
-    claim = "OMP's NMSE at 128 × 64, from 40 dB up"
+    text = "The closed form (31) leaves under a tenth of that"
+    yield Claim(text, "squint_3", "Its share", share, high=0.1)
+    no_room = "There is little room: given the true paths, `genie` has {} at {} dB."
     yield Claim(
-        claim, "below 6e-4", f"{small} at 40 dB", small.is_below(6e-4), "squint_5", _NO_ROOM
+        "OMP's NMSE at 128 × 64 is below 6e-4 from 40 dB up",
+        "squint_5",
+        "At 40 dB",
+        at_snr("squint_5", "omp", 40).linear(),
+        high=6e-4,
+        cause=no_room.format(at_snr("squint_5", "genie", 40).linear(), 40),
     )
-    sizes = {size: at("squint_7", "omp", size).linear() for size in (128, 256, 512, 1024, 2048)}
-    worst = max(sizes, key=lambda size: sizes[size].value)
     yield Claim(
-        "OMP's NMSE at 45 dB, for every M",
-        "below 2e-4",
-        f"at worst {sizes[worst]}, at M = {worst}",
-        sizes[worst].is_below(2e-4),
+        "It is below 2e-4 at 45 dB for every M",
         "squint_7",
-        _NO_ROOM,
+        "At worst",
+        largest(at("squint_7", "omp", size) for size in (128, 256, 512, 1024, 2048)).linear(),
+        high=2e-4,
+        cause=no_room.format(at_snr("squint_5", "genie", 45).linear(), 45),
     )
+    for figure, size, low, high in (
+        ("squint_5", "over 5 dB at 128 × 64", 5, math.inf),
+        ("squint_6", "about 12 dB at 512 × 128", 11, 13),
+    ):
+        lead = at_snr(figure, "threshold", 55) - at_snr(figure, "omp", 55)
+        text = f"At high SNR, OMP leads the threshold method by {size}"
+        yield Claim(text, figure, "The lead at 55 dB", lead, low, high)
     threshold = at("squint_7", "threshold", 1024).linear()
-    holds = 5e-3 < threshold.value < 2e-2
-    yield Claim(
-        "The threshold method's NMSE at M = 1024", "near 1e-2", str(threshold), holds, "squint_7"
-    )
+    text = "The threshold method's NMSE is near 1e-2 at M = 1024"
+    yield Claim(text, "squint_7", "The NMSE", threshold, 5e-3, 2e-2)
 
-    floor = {
-        f"{snr} dB": ber(results["squint_4"], "ignore_squint", data_snr_db=snr) for snr in (36, 41)
-    }
+
+def _detection(results: Results) -> Iterator[Claim]:
+    fades = "A few frames with deep fades set the level."
     yield Claim(
-        "With 16-QAM at M = 512, ignoring squint floors the BER",
-        "near 3e-4",
-        listed(floor),
-        1e-4 < floor["41 dB"].value < 1e-3,
+        "With 16-QAM at M = 512, ignoring squint floors the BER near 3e-4",
         "squint_4",
-        "There is a floor, but a few frames with deep fades set its level.",
+        "The BER at 41 dB",
+        ber(results["squint_4"], "ignore_squint", data_snr_db=41),
+        1.5e-4,
+        6e-4,
+        fades,
     )
+    floor = ber(results["squint_8"], "threshold", variant=_FASTEST, data_snr_db=41)
+    text = "The threshold method floors the BER above 2e-3"
+    yield Claim(text, "squint_8", "The BER at 41 dB", floor, 2e-3, cause=fades)
+    omp = ber(results["squint_8"], "omp", variant=_FASTEST, data_snr_db=31)
+    text = "OMP's BER is below 1e-4 from an Eb/N0 of 25 dB"
+    yield Claim(text, "squint_8", "The BER there", omp, high=1e-4, cause=fades)
+    omp, perfect = (
+        ber(results["squint_9"], name, variant="4-QAM", data_snr_db=11)
+        for name in ("omp", "perfect")
+    )
+    text = "With 4-QAM, OMP's BER is nearly a perfect channel's"
+    yield Claim(text, "squint_9", "Their ratio at 11 dB", omp / perfect, high=2)
+    late, early = (
+        snr_for(1e-5, rows(results["squint_9"], name, variant="4-QAM"))
+        for name in ("threshold", "perfect")
+    )
+    text = "There the threshold method is over 5 dB behind at a BER of 1e-5"
+    yield Claim(text, "squint_9", "The gap", late - early, 5, cause=fades)
+    for qam, level, name in (("4-QAM", 1e-5, "1e-5"), ("16-QAM", 3e-3, "3e-3")):
+        floor = ber(results["squint_9"], "threshold", variant=qam, data_snr_db=36)
+        text = f"It floors near {name} with {qam}"
+        yield Claim(text, "squint_9", "The BER at 36 dB", floor, level / 2, level * 2, fades)
+
+
+def claims(results: Results) -> Iterator[Claim]:
+    yield from _estimation(results)
+    yield from _detection(results)

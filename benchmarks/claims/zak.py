@@ -6,112 +6,103 @@ from collections.abc import Iterator
 import pandas as pd
 from scipy.integrate import quad
 
-from benchmarks.claims.reading import (
-    Claim,
-    Figure,
-    Results,
-    ber,
-    falls_to,
-    listed,
-    nmse,
-    rows,
-    snr_for,
-)
+from benchmarks.claims.reading import Results, ber, falls_to, nmse, rows, snr_for
+from benchmarks.claims.verdicts import Claim, Figure, largest, smallest
+
+_PARTS = ("model_free", "model_dependent")
 
 
-def _gain(results: pd.DataFrame, variant: str, target: float) -> tuple[str, float]:
-    """The SNRs at which the hybrid and model-free reach `target`, and the gain between them."""
-    curves = {name: rows(results, name, variant=variant) for name in ("hybrid", "model_free")}
-    hybrid, free = (snr_for(target, curve) for curve in curves.values())
-    if math.isinf(free.value):
-        best = curves["model_free"].sort_values("ber")["data_snr_db"].iloc[0]
-        floor = ber(results, "model_free", variant=variant, data_snr_db=best)
-        return (
-            f"more: the hybrid gets there at {hybrid}, and model-free floors at {floor}",
-            math.inf,
-        )
-    gain = free.value - hybrid.value
-    return f"{gain:.1f} dB: hybrid at {hybrid}, model-free at {free}".replace("inf", "never"), gain
-
-
-def claims(results: Results) -> Iterator[Claim]:
-    hybrid, dependent = (rows(results["zak_9"], name) for name in ("hybrid", "model_dependent"))
-    ends = (("", ""), ("_low", "_high"), ("_high", "_low"))
-    gaps = (hybrid[f"nmse_db{a}"].to_numpy() - dependent[f"nmse_db{b}"].to_numpy() for a, b in ends)
-    value, low, high = (falls_to(0, hybrid["pilot_snr_db"], gap) for gap in gaps)
-    crossing = Figure(value, low, high)
-    yield Claim(
-        "The hybrid overtakes the model-dependent estimate",
-        "near 15 dB pilot SNR",
-        str(crossing),
-        abs(crossing.value - 15) < 1.5,
-        "zak_9",
+def _gain(results: pd.DataFrame, variant: str, target: float) -> Figure:
+    """How much sooner the hybrid reaches the BER `target` than model-free."""
+    late, early = (
+        snr_for(target, rows(results, x, variant=variant)) for x in (_PARTS[0], "hybrid")
     )
-    text, gain = _gain(results["zak_11"], "sinc", 1.5e-3)
-    claim = "The hybrid gains over model-free at a BER of 1.5e-3"
-    yield Claim(claim, "about 3.5 dB", text, gain > 2.5, "zak_11")
+    return late - early
+
+
+def _exclusive(results: Results) -> Iterator[Claim]:
+    levels = rows(results["zak_9"], "hybrid")["pilot_snr_db"].tolist()
+    gaps = [
+        nmse(results["zak_9"], "hybrid", pilot_snr_db=level)
+        - nmse(results["zak_9"], "model_dependent", pilot_snr_db=level)
+        for level in levels
+    ]
+    text = "The hybrid overtakes the model-dependent estimate near 15 dB pilot SNR"
+    yield Claim(text, "zak_9", "The crossing", falls_to(0, levels, gaps), 14, 16)
+    floors = "A gain of ∞ means that model-free floors above that BER."
+    text = "It gains about 3.5 dB over model-free at a BER of 1.5e-3"
+    for figure, variant, what in (
+        ("zak_11_cut", "", "With the sums cut as in the paper"),
+        ("zak_11", "sinc", "On the uncut link"),
+    ):
+        yield Claim(text, figure, what, _gain(results[figure], variant, 1.5e-3), 2.5, 4.5, floors)
     for variant in ("tdl_a", "tdl_c"):
-        text, gain = _gain(results["zak_12"], variant, 2e-3)
-        claim = f"The same at 2e-3 on {variant.upper().replace('_', '-')}"
+        text = f"It gains about 4 dB at 2e-3 on {variant.upper().replace('_', '-')}"
         cause = "The paper does not state its modulation or pilot SNR for this figure."
-        yield Claim(claim, "about 4 dB", text, gain > 3, "zak_12", cause)
-
+        yield Claim(
+            text, "zak_12", "The gain", _gain(results["zak_12"], variant, 2e-3), 3, 5, cause
+        )
     pulses = ("gaussian", "sinc")
-    read = {p: nmse(results["zak_9"], "model_free", variant=p, pilot_snr_db=30) for p in pulses}
+    gaussian, sinc = (nmse(results["zak_9"], _PARTS[0], variant=p, pilot_snr_db=30) for p in pulses)
+    what = "Model-free's NMSE over that with sinc, at 30 dB"
+    yield Claim("Gaussian pulses estimate better than sinc", "zak_9", what, gaussian - sinc, high=0)
+    gaussian, sinc = (ber(results["zak_11"], "perfect", variant=p, data_snr_db=20) for p in pulses)
+    text = "They detect worse with a perfect channel"
+    yield Claim(text, "zak_11", "The BERs' ratio at 20 dB", gaussian / sinc, 1)
+    hybrid, sbl = (ber(results["zak_13"], name, data_snr_db=15) for name in ("hybrid", "sbl"))
+    text = "SBL's BER is a little better than the hybrid's"
+    yield Claim(text, "zak_13", "The hybrid's over SBL's at 15 dB", hybrid / sbl, 1, 2)
+    slow, fast = (rows(results["zak_13"], name)["estimate_ms"].mean() for name in ("sbl", "hybrid"))
     yield Claim(
-        "Gaussian pulses estimate better than sinc (model-free, 30 dB)",
-        "lower NMSE",
-        listed(read),
-        read["gaussian"].high < read["sinc"].low,
-        "zak_9",
-    )
-    known = {p: ber(results["zak_11"], "perfect", variant=p, data_snr_db=20) for p in pulses}
-    yield Claim(
-        "They detect worse with a perfect channel (20 dB)",
-        "higher BER",
-        listed(known),
-        known["gaussian"].low > known["sinc"].high,
-        "zak_11",
-    )
-
-    rivals = ("sbl", "hybrid")
-    errors = {name: ber(results["zak_13"], name, data_snr_db=15) for name in rivals}
-    is_close = errors["sbl"].value < errors["hybrid"].value < 2 * errors["sbl"].value
-    yield Claim(
-        "SBL is a little better than the hybrid (15 dB)",
-        "in BER",
-        listed(errors),
-        is_close,
+        "SBL costs 10,000 times the operations",
         "zak_13",
-    )
-    slow, fast = (rows(results["zak_13"], name)["estimate_ms"].mean() for name in rivals)
-    yield Claim(
-        "SBL costs far more",
-        "10,000 times the operations",
-        f"{slow / fast:.0f} times the time",
-        slow / fast > 1000,
-        "zak_13",
+        "The ratio of their times",
+        Figure.exact(slow / fast),
+        5e3,
+        2e4,
         "The paper counts 1000 inversions of an MN × MN matrix. Ten steps in the responses' own "
         "subspace do as well.",
     )
 
-    parts = ("hybrid", "model_free", "model_dependent")
-    embedded = {
-        name: nmse(results["zak_14"], name, variant="sinc", data_snr_db=20) for name in parts
-    }
-    yield Claim(
-        "With an embedded pilot the hybrid beats both its parts (20 dB)",
-        "at equal pilot and data energy",
-        listed(embedded),
-        all(embedded["hybrid"].high < embedded[name].low for name in parts[1:]),
-        "zak_14",
+
+def _embedded(results: Results) -> Iterator[Claim]:
+    hybrid, *parts = (
+        nmse(results["zak_14"], name, variant="sinc", data_snr_db=20)
+        for name in ("hybrid", *_PARTS)
     )
+    text = "With an embedded pilot as strong as the data, the hybrid beats both its parts"
+    what = "Its NMSE over the better one's at 20 dB"
+    yield Claim(text, "zak_14", what, hybrid - smallest(parts), high=0)
+
+    def at(name: str, pulse: str) -> Figure:
+        return ber(results["zak_15"], name, variant=pulse, data_snr_db=20)
+
+    what, perfect = "The BERs' ratio at 20 dB", at("perfect", "gaussian")
+    text = "There model-free is close to a perfect channel with Gaussian pulses"
+    yield Claim(text, "zak_15", what, at("model_free", "gaussian") / perfect, high=2)
+    text = "With sinc pulses the hybrid detects better than model-free"
+    yield Claim(text, "zak_15", what, at("hybrid", "sinc") / at("model_free", "sinc"), high=1)
+    text = "It also beats a perfect channel with Gaussian pulses"
+    yield Claim(text, "zak_15", what, at("hybrid", "sinc") / perfect, high=1)
+
+    def at_share(name: str, level: int) -> Figure:
+        return ber(results["zak_16"], name, pilot_to_data_db=level)
+
+    names = ("hybrid", *_PARTS)
+    middle = largest(at_share(x, -5) / at_share(x, end) for x in names for end in (-15, 15))
+    text = "Each BER is U-shaped in the pilot's share of the energy"
+    yield Claim(text, "zak_16", "That at −5 dB over that at ±15 dB, at worst", middle, high=1)
+    hybrid, *parts = (smallest(at_share(x, level) for level in (-10, -5, 0, 5)) for x in names)
+    text = "The hybrid's is the lowest"
+    yield Claim(text, "zak_16", "Its best over the others'", hybrid / smallest(parts), high=1)
+
+
+def claims(results: Results) -> Iterator[Claim]:
+    yield from _exclusive(results)
+    yield from _embedded(results)
     sinc = 1 - (2 * quad(lambda x: (math.sin(math.pi * x) / (math.pi * x)) ** 2, 0, 1)[0]) ** 2
     gaussian = 1 - math.erf(math.sqrt(2 * 1.584)) ** 2
-    yield Claim(
-        "The energy in the sidelobes, sinc and Gaussian",
-        "18.5% and 2.35%",
-        f"{sinc:.1%} and {gaussian:.2%}, by integrating (18) and (19)",
-        abs(sinc - 0.185) < 1e-3 and abs(gaussian - 0.0235) < 1e-4,
-        "",
-    )
+    for name, share, stated in (("sinc", sinc, 18.5), ("Gaussian", gaussian, 2.35)):
+        text = f"The {name} pulse has {stated}% of its energy in the sidelobes"
+        percent = Figure.exact(100 * share)
+        yield Claim(text, "", "By integration, in %", percent, stated * 0.99, stated * 1.01)

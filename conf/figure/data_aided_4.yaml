@@ -2,6 +2,7 @@
 frames: 40
 settings:
   - +exp=dzt_data_aided
+  - estimators.path_by_path={tolerance:20.0,max_paths:15}  # as printed
   - pilot_snr_db=[10,20,25,30,35]
   - data_snr_db=[20,30]
 variants:

@@ -8,7 +8,7 @@ settings:
   - pilot_peak_snr_db=[20.08,28.08,36.08]
 variants:
   block:
-    - estimators=[rg_omp,rg_bl,focuss,wiener]
+    - estimators=[rg_omp,rg_bl,rg_bl_paper,focuss,wiener]
   embedded:
     - pilots=embedded_box
     - estimators=[threshold]

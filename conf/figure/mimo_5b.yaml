@@ -6,7 +6,7 @@ settings:
   - pilot_peak_snr_db=[20.08,28.08,36.08]
 variants:
   block:
-    - estimators=[rg_omp,rg_bl,omp,sbl,focuss,wiener]
+    - estimators=[rg_omp,rg_bl,rg_bl_paper,omp,sbl,focuss,wiener]
   embedded:
     - pilots=embedded_box
     - estimators=[threshold]

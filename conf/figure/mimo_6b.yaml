@@ -4,7 +4,7 @@ settings:
   - +exp=mimo_rg
   - tx_antennas=1
   - rx_antennas=1
-  - estimators=[rg_omp,rg_bl,focuss,wiener]
+  - estimators=[rg_omp,rg_bl,rg_bl_paper,focuss,wiener]
   - detectors=[]
   - pilot_snr_db=[4]
 sweep:

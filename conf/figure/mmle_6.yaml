@@ -2,6 +2,7 @@
 frames: 256
 settings:
   - +exp=aero_mmle
+  - estimators.tse={noise_stop:0.0,tolerance:1.0e-4,max_paths:15}  # as printed
   - detectors=[]
   - estimators=[mmle,tse]
   - estimators.tse.delay_refinement=${estimators.mmle.delay_refinement}

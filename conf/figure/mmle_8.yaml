@@ -2,6 +2,7 @@
 frames: 32
 settings:
   - +exp=aero_mmle
+  - estimators.tse={noise_stop:0.0,tolerance:1.0e-4,max_paths:15}  # as printed
   - detectors=[]
   - estimators=[threshold,omp,offgrid_sbl,mmle,tse]
   - grid.delay_bins=128

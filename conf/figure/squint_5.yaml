@@ -2,7 +2,7 @@
 frames: 512
 settings:
   - +exp=squint
-  - estimators=[omp,threshold]
+  - estimators=[omp,threshold,genie]
   - detectors=[]
   - grid.delay_bins=128
   - grid.doppler_bins=64
