@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test bench leaderboard reproduce
+.PHONY: run test bench tune leaderboard reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
@@ -14,11 +14,14 @@ test: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 bench: .venv/installed
-	$(BIN)/pip install -q -c requirements.txt sionna-no-rt==2.2.0
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
 
+# make tune EXP=squint
+tune: .venv/installed
+	$(BIN)/python -m benchmarks.tune $(if $(EXP),--experiments $(EXP))
+
 leaderboard: .venv/installed
-	$(BIN)/python -m benchmarks.leaderboard
+	$(BIN)/python -m benchmarks.leaderboard $(if $(EXP),--experiments $(EXP))
 
 # make reproduce FIGURE=zak_11 FRAMES=4096
 reproduce: .venv/installed

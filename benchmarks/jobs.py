@@ -1,12 +1,15 @@
 """Runs many commands, one a core, each in a folder that a later call resumes."""
 
 import hashlib
+import json
 import multiprocessing
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
 import torch
@@ -16,9 +19,11 @@ from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.cli.train import train
-from otfs_torch.results.merge import read_runs
+from otfs_torch.results.merge import Outcome, read_runs
 from otfs_torch.results.record import Record
 
+T = TypeVar("T")
+R = TypeVar("R")
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
 
@@ -31,13 +36,18 @@ class Job:
     frames: int
     trains: bool = False
 
-    @property
+    @cached_property
     def out(self) -> Path:
-        """The folder does not depend on `frames`, so that more frames add to the same run."""
-        return self.root / hashlib.sha256(" ".join(self.overrides).encode()).hexdigest()[:10]
+        """Named by all settings but `frames`: more frames add to a run, a new tuning does not."""
+        settings = compose([*self.overrides, "out=unused", "frames=1"]).values
+        text = json.dumps(settings, sort_keys=True)
+        return self.root / hashlib.sha256(text.encode()).hexdigest()[:10]
+
+    def outcome(self) -> Outcome:
+        return read_runs([self.out])[0]
 
     def results(self) -> pd.DataFrame:
-        return read_runs([self.out])[0].results
+        return self.outcome().results
 
     def run(self) -> None:
         frames = self.frames
@@ -60,10 +70,17 @@ def _prepare() -> None:
     torch.set_num_threads(1)
 
 
+def in_parallel(
+    work: Callable[[T], R], items: Sequence[T], processes: int | None
+) -> Iterator[tuple[T, R]]:
+    """Each item with its result, from one process a core."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(processes, context, _prepare) as pool:
+        yield from zip(items, pool.map(work, items), strict=True)
+
+
 def run_all(jobs: Iterable[Job], processes: int | None = None) -> None:
     """Run each distinct job."""
     distinct = list(dict.fromkeys(jobs))
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(processes, context, _prepare) as pool:
-        for done, (job, _) in enumerate(zip(distinct, pool.map(Job.run, distinct), strict=True), 1):
-            print(f"{done:>3} of {len(distinct)}: {' '.join(job.overrides)[:120]}", flush=True)
+    for done, (job, _) in enumerate(in_parallel(Job.run, distinct, processes), 1):
+        print(f"{done:>3} of {len(distinct)}: {' '.join(job.overrides)[:120]}", flush=True)

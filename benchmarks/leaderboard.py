@@ -1,7 +1,10 @@
 """Runs every estimator on every experiment, and writes `docs/leaderboard.md`."""
 
 import argparse
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,84 +15,151 @@ from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.methods import method
 from otfs_torch.core.checks import NotApplicableError
+from otfs_torch.results.merge import Outcome
+from otfs_torch.results.table import RANKED, results_table
 
 # Each experiment's frames, and the one pair of SNRs at which it is ranked.
 POINTS = {
     "zak_hybrid": (512, "pilot_snr_db=[20] data_snr_db=[20]"),
     "zak_embedded": (256, "pilot_to_data_db=[0] data_snr_db=[20]"),
     "zak_tdl": (128, "pilot_snr_db=[20] data_snr_db=[20]"),
+    "zak_jakes": (256, "pilot_snr_db=[20] data_snr_db=[20]"),
+    "zak_tdl_c": (128, "pilot_snr_db=[20] data_snr_db=[20]"),
     "aero_mmle": (128, "pilot_snr_db=[20] data_snr_db=[10]"),
     "dzt_data_aided": (128, "pilot_snr_db=[20] data_snr_db=[20]"),
-    "squint": (8, "pilot_peak_snr_db=[45] data_snr_db=[30]"),
+    "squint": (32, "pilot_peak_snr_db=[45] data_snr_db=[30]"),
     "mimo_rg": (128, "pilot_snr_db=[4] data_snr_db=[12]"),
+    "mimo_random": (128, "pilot_snr_db=[4] data_snr_db=[12]"),
     "mimo_embedded": (128, "pilot_peak_snr_db=[28.08] data_snr_db=[12]"),
-    "mimo_mmwave": (16, "pilot_snr_db=[-4] data_snr_db=[4]"),
+    "mimo_mmwave": (32, "pilot_snr_db=[-4] data_snr_db=[4]"),
 }
-_LEFT_OUT = {"perfect", "ignore_squint", "closed_form", "true_support"}
+_LEFT_OUT = {"perfect", "ignore_squint", "closed_form", "true_support", "crlb_pilot", "crlb_data"}
+_LEFT_OUT |= {"rg_bl_paper"}
+_GROUPS = ("pilot", "data")
+
+
+def _applies(overrides: Sequence[str]) -> bool:
+    built = Experiment(compose(overrides))
+    try:
+        method(built, "model", {"_target_": built.settings["model._target_"]})
+    except NotApplicableError:
+        return False
+    return True
 
 
 def _jobs(root: Path, experiment: str) -> list[Job]:
-    """One job for all classical estimators, and one to train each model that applies."""
+    """One job for all estimators that need no training, and one for each model that applies."""
     frames, point = POINTS[experiment]
-    common = (f"+exp={experiment}", *point.split(), "detectors=[]", "unseen=false")
-    classical = ",".join(name for name in options("estimators") if name not in _LEFT_OUT)
-    jobs = [Job(root, (*common, f"estimators=[{classical}]"), frames)]
-    for model in options("model"):
-        overrides = (*common, "estimators=[]", f"model={model}")
-        built = Experiment(compose(overrides))
-        try:
-            method(built, "model", {"_target_": built.settings["model._target_"]})
-        except NotApplicableError:
-            continue
-        jobs.append(Job(root, overrides, frames, trains=True))
-    return jobs
+    common = (f"+exp={experiment}", *point.split(), "detectors=[]")
+    built = Experiment(compose(common))
+    left_out = _LEFT_OUT | {"genie_data" if built.link.layout.shares_frame else "genie_pilot"}
+    left_out |= set() if built.settings["antenna_gains"] == "array" else {"genie_angles"}
+    ready = ",".join(name for name in options("estimators") if name not in left_out)
+    models = ((*common, "estimators=[]", f"model={model}") for model in options("model"))
+    return [
+        Job(root, (*common, f"estimators=[{ready}]", "unseen=false"), frames),
+        *(Job(root, overrides, frames, trains=True) for overrides in models if _applies(overrides)),
+    ]
 
 
-def _cells(results: pd.DataFrame) -> dict[str, str]:
-    best = results[results["kind"] != "bound"]["nmse_db"].min()
-    cells = {}
-    for _, row in results.iterrows():
-        nmse = row["nmse_db"]
-        if row["failed_frames"]:
-            text = "failed"
-        elif row["kind"] == "bound":
-            text = "unresolved" if pd.isna(nmse) else f"{nmse:.1f}"
-        else:
-            text = f"**{nmse:.1f}**" if nmse == best else f"{nmse:.1f} (+{nmse - best:.1f})"
-            text += f"<br>{float(f'{row.estimate_ms:.2g}'):g} ms"
-        cells[row["estimator"]] = text
-    return cells
+def joined(outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """The rows of runs on the same frames, ranked together."""
+    first = outcomes[0].record
+    methods = {k: v for outcome in outcomes for k, v in outcome.record.facts.methods.items()}
+    scores = {cell: own for outcome in outcomes for cell, own in outcome.scores.items()}
+    scores = {cell: own for cell, own in scores.items() if cell.point == first.cells[0].point}
+    results = results_table(scores, replace(first.facts, methods=methods))
+    return results[results["test_channel"] == first.main_channel]
+
+
+def _cell(row: Any) -> str:
+    if row.failed_frames:
+        return "failed"
+    if row.kind not in RANKED:
+        return (
+            "unresolved"
+            if pd.isna(row.nmse_db)
+            else f"{row.nmse_db:.1f}" + "‡" * (row.kind != "bound")
+        )
+    text = f"**{row.nmse_db:.1f}**" if row.nmse_rank == 1 else f"{row.nmse_db:.1f}"
+    text += f" [{row.nmse_rank}]" + "†" * (not pd.isna(row.told))
+    if not pd.isna(row.nmse_db_other_paths):
+        text += f"<br>↳ {row.nmse_db_other_paths:.1f}"
+    return text
+
+
+def _board(rows: pd.DataFrame) -> str:
+    experiments = rows["experiment"].unique()
+    rows = rows.assign(
+        is_oracle=~rows["kind"].isin(RANKED), text=list(map(_cell, rows.itertuples()))
+    )
+    lines = [
+        [f"`{label}`", *own.set_index("experiment")["text"].reindex(experiments).fillna("–")]
+        for (_, label), own in rows.groupby(["is_oracle", "estimator"])
+    ]
+    return markdown_table(["Estimator", *(f"`{name}`" for name in experiments)], lines)
+
+
+def summary(rows: pd.DataFrame) -> list[list[str]]:
+    """Each ranked method's distances from the best, those that run most widely first."""
+    ranked = rows[rows["kind"].isin(RANKED)].reset_index(drop=True)
+    lines = []
+    for label, own in ranked.groupby("estimator"):
+        gap = own["nmse_gap_db"]
+        worst = own.loc[gap.idxmax()]
+        other = own["nmse_db_other_paths"] - own["nmse_db"]
+        cells = [
+            f"`{label}`",
+            str(len(own)),
+            str((own["nmse_rank"] == 1).sum()),
+            f"{gap.mean():.1f}",
+            f"{gap.max():.1f} on `{worst['experiment']}`",
+            f"{other.max():.1f}" if other.notna().any() else "",
+            f"{float(f'{own.estimate_ms.median():.2g}'):g}",
+        ]
+        lines.append((-len(own), gap.max(), cells))
+    return [cells for *_, cells in sorted(lines)]
+
+
+def page(results: Mapping[str, pd.DataFrame]) -> str:
+    """`docs/leaderboard.md`, from each experiment's rows."""
+    rows = pd.concat(own.assign(experiment=name) for name, own in results.items())
+    groups = {uses: rows[rows["uses"] == uses] for uses in _GROUPS}
+    headings = ["Method", "Experiments", "First in", "Mean gap, dB", "Worst gap, dB"]
+    headings += ["Worst loss on other paths, dB", "Median ms a frame"]
+    settings = [
+        [
+            f"`{name}`",
+            f"`{POINTS[name][1]}`",
+            str(own["frames"].min()),
+            f"±{(own['nmse_db_high'] - own['nmse_db_low']).median() / 2:.1f}",
+            f"±{(own['nmse_gap_db_high'] - own['nmse_gap_db_low']).median() / 2:.1f}",
+        ]
+        for name, own in results.items()
+    ]
+    return render(
+        "leaderboard.md",
+        summaries={uses: markdown_table(headings, summary(own)) for uses, own in groups.items()},
+        boards={uses: _board(own) for uses, own in groups.items()},
+        settings=markdown_table(
+            ["Experiment", "SNRs", "Frames", "A figure's interval, dB", "A gap's, dB"], settings
+        ),
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--experiments", nargs="+", choices=POINTS, help="only print these")
     parser.add_argument("--out", type=Path, default=Path("runs/leaderboard"))
     parser.add_argument("--processes", type=int, help="by default one a core")
     arguments = parser.parse_args()
-    jobs = {name: _jobs(arguments.out, name) for name in POINTS}
+    jobs = {name: _jobs(arguments.out, name) for name in arguments.experiments or POINTS}
     run_all((job for own in jobs.values() for job in own), arguments.processes)
-    results = {name: pd.concat([job.results() for job in own]) for name, own in jobs.items()}
-    columns = {name: _cells(rows) for name, rows in results.items()}
-    everything = pd.concat(results, names=["experiment"])
-    order = everything.sort_values(["kind", "estimator"], key=lambda x: x.replace("bound", "z"))
-    rows = [
-        [f"`{label}`", *(cells.get(label, "–") for cells in columns.values())]
-        for label in order["estimator"].unique()
-    ]
-    widths = {
-        name: (own["nmse_db_high"] - own["nmse_db_low"]).median() / 2
-        for name, own in results.items()
-    }
-    settings = [
-        [f"`{name}`", f"`{point}`", str(frames), f"±{widths[name]:.1f}"]
-        for name, (frames, point) in POINTS.items()
-    ]
-    page = render(
-        "leaderboard.md",
-        board=markdown_table(["Estimator", *(f"`{name}`" for name in POINTS)], rows),
-        settings=markdown_table(["Experiment", "SNRs", "Frames", "Typical interval, dB"], settings),
-    )
-    (DOCS / "leaderboard.md").write_text(page, "utf-8")
+    text = page({name: joined([job.outcome() for job in own]) for name, own in jobs.items()})
+    if arguments.experiments:
+        print(text)
+    else:
+        (DOCS / "leaderboard.md").write_text(text, "utf-8")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ defaults:
   - channel: veh_a
   - pilots: exclusive
   - estimators: [hybrid, sbl, newton, perfect]
+  - tuned: none
   - detectors: [lmmse]
   - model: unrolled_sbl
   - override hydra/job_logging: none

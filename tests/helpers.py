@@ -7,6 +7,8 @@ import pandas as pd
 import torch
 
 import otfs_torch as ot
+from otfs_torch.cli.experiment import Experiment
+from otfs_torch.cli.launch import compose
 from otfs_torch.waveforms import DZT, Ideal, Multicarrier, Sampled, Zak
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -84,3 +86,7 @@ def figures_of(folder):
 
 def assert_same_figures(one, other):
     pd.testing.assert_frame_equal(figures_of(one), figures_of(other), rtol=0, atol=2e-4)
+
+
+def experiment(overrides):
+    return Experiment(compose(overrides.split()))

@@ -80,6 +80,7 @@ def test_data_aided_table_and_error_rates():
     )
     assert (nmse(found["path_by_path"]) - [-33.6, -19.8, -43.1, -31.1] < 3).all()
     assert (nmse(found["data_aided"]) - [-37.8, -30.7, -45.2, -47.8] < 3).all()
+    assert (nmse(found["data_aided"]) < nmse(found["path_by_path"]) - 1).all()
     assert found["data_aided"].ser.iloc[3] < 1.5 * found["perfect"].ser.iloc[3] + 1e-4
     assert found["threshold"].ser.iloc[2:].min() > 0.05
 

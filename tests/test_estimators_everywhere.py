@@ -185,7 +185,8 @@ def test_data_aided_wraps_any_path_based_estimator(name):
     seen = frames.observe(-3, 25)
     with torch.no_grad():
         aided = ot.estimators.DataAided(source.link, inner, rounds=2)(seen)
-        assert decibels(frames.nmse(aided)) < decibels(frames.nmse(inner(seen))) + 0.5
+        gain = decibels(frames.nmse(inner(seen))) - decibels(frames.nmse(aided))
+    assert gain > (0.05 if name in ("OMP", "ModelDependent") else 1)  # their grids limit these two
 
 
 def test_newton_inside_data_aided_works_with_antennas_and_a_pilot_block():

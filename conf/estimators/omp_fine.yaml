@@ -4,3 +4,4 @@ omp_fine:
   delay_oversampling: 4
   doppler_oversampling: 4
   margin: 0.0
+  ridge: 1.0

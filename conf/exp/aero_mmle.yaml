@@ -5,14 +5,13 @@ defaults:
   - override /channel: aeronautical
   - override /estimators: [threshold, omp, offgrid_sbl, mmle, mmle_tuned, tse, newton, perfect, genie, crlb]
   - override /detectors: [mp]
+  - override /tuned: aero_mmle
 
 name: aero_mmle
 grid: {delay_bins: 64, doppler_bins: 32, spacing: 30.0e+3}
 frames: 128
 pilot_snr_db: [0, 10, 20, 30]
 data_snr_db: [10]
-estimators:
-  sbl: {noise_scale: 4.0}
 training:
   steps: 400
   batch_size: 16

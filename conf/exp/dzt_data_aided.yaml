@@ -4,7 +4,8 @@ defaults:
   - override /waveform: dzt
   - override /channel: five_paths
   - override /pilots: embedded_box
-  - override /estimators: [threshold, path_by_path, data_aided, newton, perfect, genie, crlb]
+  - override /estimators: [threshold, path_by_path, data_aided, newton, data_aided_newton, perfect, genie_pilot, genie, crlb]
+  - override /tuned: dzt_data_aided
 
 name: dzt_data_aided
 grid: {delay_bins: 64, doppler_bins: 32, spacing: 15.0e+3}

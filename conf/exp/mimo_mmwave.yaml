@@ -5,11 +5,12 @@ defaults:
   - _self_
   - override /channel: system_ii
   - override /pilots: block_system_ii
+  - override /tuned: mimo_mmwave
 
 name: mimo_mmwave
 grid: {delay_bins: 128, doppler_bins: 128, spacing: 78125.0}
 rx_antennas: 4
-frames: 16
+frames: 32
 pilot_snr_db: [-12, -4, 4]
 data_snr_db: [4]
 training:

@@ -3,8 +3,9 @@
 defaults:
   - override /waveform: ideal
   - override /channel: high_speed
-  - override /estimators: [omp, omp_ignoring_squint, threshold, ignore_squint, closed_form, perfect]
+  - override /estimators: [omp, rg_omp, omp_ignoring_squint, threshold, ignore_squint, closed_form, perfect]
   - override /detectors: [tf_lmmse]
+  - override /tuned: squint
 
 name: squint
 grid: {delay_bins: 512, doppler_bins: 128, spacing: 15.0e+3}
@@ -16,6 +17,7 @@ pilot_peak_snr_db: [35, 45, 55]
 data_snr_db: [30]
 estimators:
   # The paper's choices: OMP stops at four paths, and the threshold reads the whole frame.
+  # On one antenna rg_omp is OMP that is not told the number of paths.
   omp: {max_paths: 4}
   omp_ignoring_squint: {max_paths: 4}
   threshold: {region: frame}

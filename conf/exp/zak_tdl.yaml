@@ -3,6 +3,7 @@
 defaults:
   - override /channel: tdl_a
   - override /estimators: [model_free, model_dependent, hybrid, mmle, wiener, sbl, newton, perfect, genie, crlb]
+  - override /tuned: zak_tdl
 
 name: zak_tdl
 frames: 256

@@ -1,0 +1,4 @@
+# data_aided around newton.
+data_aided_newton:
+  _target_: otfs_torch.estimators.DataAided
+  estimator: newton

@@ -1,0 +1,2 @@
+# @package _global_
+# Each class's own defaults.
