@@ -1,6 +1,7 @@
 """The channel as a linear operator on delay-Doppler frames."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import torch
 from jaxtyping import Complex
@@ -13,6 +14,7 @@ from otfs_torch.core.paths import Paths
 from otfs_torch.core.tensors import complex_dtype
 from otfs_torch.core.transforms import dzt, idzt
 
+T = TypeVar("T")
 _LARGEST_MATRIX = 2**28
 
 
@@ -42,14 +44,18 @@ class Channel(OldHookNames):
         self.grid, self.antennas, self.paths = grid, antennas, paths
         self.batch_shape, self.dtype, self.device = like.shape, like.dtype, like.device
         self._build = build
-        self._built: dict[tuple[torch.dtype, bool], Operator] = {}
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
+        """What `build` derives from this channel, made once for each `key`."""
+        key = (key, torch.is_grad_enabled())
+        if key not in self._kept:
+            self._kept[key] = build()
+        return self._kept[key]
 
     def operator(self, dtype: torch.dtype) -> Operator:
         """The map on time samples [..., antennas, Q], built at its first use."""
-        key = (dtype, torch.is_grad_enabled())
-        if key not in self._built:
-            self._built[key] = self._build(dtype)
-        return self._built[key]
+        return self.kept(dtype, lambda: self._build(dtype))
 
     def _run(self, frames: Tensor, side: int, step: Callable[[Operator, Tensor], Tensor]) -> Tensor:
         antenna_axis = () if self.antennas is None else (self.antennas[side],)

@@ -209,11 +209,13 @@ class FilterBank(Operator):
     """Σ_g ramp_g[t] · (filter_g ∗ s)[t]: one convolution for each Doppler.
 
     `spectra` [..., rx, tx, G, L] are the filters' DFTs and `ramps` is [..., G, T]. The T samples
-    are padded to L, so the convolution is cyclic for L = T and linear for L = 2T.
+    are padded to L, so the convolution is cyclic for L = T and linear for L = 2T. If the ramps are
+    tones, stating their `cycles` [..., G] over T samples lets a detector take a faster route.
     """
 
     spectra: Tensor = batched(4)
     ramps: Tensor = batched(2)
+    cycles: Tensor | None = field(default=None, metadata={"axes": 1})
 
     def _bundles(self, samples: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The spectra and ramps [..., 1, groups, T] of the groups that share one FFT call.
@@ -245,6 +247,35 @@ class FilterBank(Operator):
             for response, group in zip(responses.unbind(-2), spectra.unbind(-2), strict=True):
                 total = add_mixed(total, response.transpose(-3, -2), group)
         return fft(total, norm="forward")[..., : samples.shape[-1]]
+
+
+@dataclass(frozen=True)
+class Banded(Operator):
+    """R[f + b] = Σ_b diagonals[..., rx, tx, b, f] · S[f], cyclic in f, for b in `shifts`."""
+
+    shifts: range
+    diagonals: Tensor = batched(4)
+
+    def apply(self, samples: Tensor) -> Tensor:
+        size, spare = samples.shape[-1], len(self.shifts) - 1
+        batch = torch.broadcast_tensors(self.diagonals[..., 0, 0, 0], samples[..., :1, 0])[0].shape
+        total = samples.new_zeros(*batch, size + spare)
+        for offset, diagonal in enumerate(self.diagonals.unbind(-2)):
+            add_mixed(total.narrow(-1, offset, size), diagonal, samples)
+        for start in range(size, size + spare, size):
+            part = total[..., start : start + size]
+            total[..., : part.shape[-1]] += part
+        return total[..., :size].roll(self.shifts.start, -1)
+
+    def transpose(self, samples: Tensor) -> Tensor:
+        size, first = samples.shape[-1], self.shifts.start % samples.shape[-1]
+        whole, rest = divmod(first + len(self.shifts) - 1, size)
+        padded = torch.cat([samples[..., first:], *[samples] * whole, samples[..., :rest]], -1)
+        total = None
+        for offset, diagonal in enumerate(self.diagonals.transpose(-4, -3).unbind(-2)):
+            total = add_mixed(total, diagonal, padded.narrow(-1, offset, size))
+        assert total is not None
+        return total
 
 
 def adjoint(operator: Operator, samples: Tensor) -> Tensor:

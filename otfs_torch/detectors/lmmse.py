@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,13 +10,15 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.operators import Operator, adjoint, of_frames
+from otfs_torch.core.routes import for_many_uses
 from otfs_torch.core.solvers import conjugate_gradients
-from otfs_torch.core.tensors import unit_probe
+from otfs_torch.core.tensors import all_true, unit_probe
 from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
-from otfs_torch.detectors.preconditioner import short_time_inverse
+from otfs_torch.detectors.preconditioner import ShortTimeSpectrum
 from otfs_torch.link.link import Link
 
+_LEAST_NOISE = 1e-4  # at which the error of `for_many_uses` is still lost in the noise
 _EXACT_UP_TO = 256  # symbols a frame for which each symbol's own gain is solved for
 
 
@@ -74,7 +77,14 @@ class LMMSE(Detector):
         link, M = self.link, self.link.grid.delay_bins
         channel, samples = estimate.operator(frames.dtype), idzt(frames)
         noise = noise_var[..., None, None]
-        inverse = short_time_inverse(link, channel, samples, noise)
+        is_fast = frames.dtype == torch.complex64 and all_true(noise > _LEAST_NOISE)
+        if is_fast:
+            channel = estimate.kept("for many uses", partial(for_many_uses, channel))
+        spectrum = estimate.kept(
+            (link, samples.dtype, samples.ndim),
+            lambda: ShortTimeSpectrum.of(link, channel, samples),
+        )
+        inverse = spectrum.inverse(noise, samples)
         mask = link.data_mask.to(frames)
         system = _NormalEquations(link, channel, inverse, mask, noise.to(frames.dtype))
         tolerance = self.tolerance

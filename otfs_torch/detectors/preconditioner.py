@@ -1,6 +1,7 @@
 """An approximate inverse of HᴴC⁻¹H + σ²I, from the channel's short-time frequency response."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,43 +11,74 @@ from otfs_torch.core.tensors import power
 from otfs_torch.link.link import Link
 
 
-def short_time_inverse(link: Link, channel: Operator, samples: Tensor, noise: Tensor) -> Operator:
-    """Divides by |H(t, f)|² + σ² on two sets of sine-windowed blocks that overlap by half.
+@dataclass(frozen=True)
+class ShortTimeSpectrum:
+    """HᴴC⁻¹H in each time-frequency bin, on two sets of blocks that overlap by half.
 
-    `samples` [..., rx, Q] gives the batch's shape, and `noise` is σ² as [..., 1, 1].
+    Attributes:
+        grams: for each set, [..., tx, tx, Q].
     """
-    (M, N), tx = link.grid.shape, link.tx_antennas
-    position = torch.arange(M, device=samples.device)
-    window = Scale(torch.sin(math.pi * (position + 0.5) / M).tile(N).to(samples))
-    each_antenna = torch.eye(tx).to(samples).reshape(tx, *[1] * (samples.ndim - 2), tx, 1)
-    terms = []
-    for centre in (M // 4, M // 4 + M // 2):
-        # The response to one impulse a block, cut into blocks, is the response at that time.
-        to_blocks = Roll(M // 2 - centre)
-        echoes = channel.apply(each_antenna * (position == centre).tile(N)).detach()
-        echoes = to_blocks.apply(link.waveform.noise_model.whiten(echoes))
-        response = torch.fft.fft(echoes.unflatten(-1, (N, M)))
-        inverse = _inverse_gram(response.movedim(0, -3), noise.detach())
-        from_blocks = Roll(-to_blocks.shift)
-        terms.append(Chain([to_blocks, window, in_frequency(M, Mix(inverse)), window, from_blocks]))
-    return Sum(terms)
+
+    block: int
+    grams: list[Tensor]
+
+    @classmethod
+    def of(cls, link: Link, channel: Operator, samples: Tensor) -> "ShortTimeSpectrum":
+        """`samples` [..., rx, Q] gives the dtype and the number of batch axes."""
+        (M, N), tx = link.grid.shape, link.tx_antennas
+        position = torch.arange(M, device=samples.device)
+        each_antenna = torch.eye(tx).to(samples).reshape(tx, *[1] * (samples.ndim - 2), tx, 1)
+        grams = []
+        for centre in _centres(M):
+            # The response to one impulse a block, cut into blocks, is the response at that time.
+            echoes = channel.apply(each_antenna * (position == centre).tile(N)).detach()
+            echoes = link.waveform.noise_model.whiten(echoes).roll(M // 2 - centre, -1)
+            grams.append(_gram(torch.fft.fft(echoes.unflatten(-1, (N, M))).movedim(0, -3)))
+        return cls(M, grams)
+
+    def inverse(self, noise: Tensor, like: Tensor) -> Operator:
+        """Divides by that + σ² on sine-windowed blocks, for `noise` σ² as [..., 1, 1]."""
+        M, size = self.block, self.grams[0].shape[-1]
+        position = torch.arange(size, device=like.device) % M
+        window = Scale(torch.sin(math.pi * (position + 0.5) / M).to(like))
+        terms = []
+        for centre, gram in zip(_centres(M), self.grams, strict=True):
+            divide = in_frequency(M, Mix(_inverse(_smoothed(gram, M), noise.detach()).to(like)))
+            shift = M // 2 - centre
+            terms.append(Chain([Roll(shift), window, divide, window, Roll(-shift)]))
+        return Sum(terms)
+
+    def mean_square_error(self, noise: Tensor) -> Tensor:
+        """Roughly that of the LMMSE symbols [..., tx, 1, 1], on a frame full of data."""
+        inverse = _inverse(self.grams[0], noise).diagonal(dim1=-3, dim2=-2).real
+        return (noise * inverse.mean(-2)[..., None])[..., None].detach()
 
 
-def _inverse_gram(response: Tensor, noise: Tensor) -> Tensor:
-    """(HᴴH + σ²I)⁻¹ [..., tx, tx, Q] of responses [..., rx, tx, N, M].
+def _centres(block: int) -> tuple[int, int]:
+    return block // 4, block // 4 + block // 2
 
-    HᴴH is first smoothed as the window blurs it. Left sharp, a null that the window cannot
-    resolve doubles the solver's steps.
-    """
-    tx = response.shape[-3]
-    if tx == 1:
-        gram = power(response).sum(-4, keepdim=True)
-    else:
-        gram = (response.conj()[..., :, None, :, :] * response[..., None, :, :, :]).sum(-5)
+
+def _gram(response: Tensor) -> Tensor:
+    """HᴴH [..., tx, tx, Q] of responses [..., rx, tx, N, M]."""
+    if response.shape[-3] == 1:
+        return power(response).sum(-4, keepdim=True).flatten(-2)
+    return (response.conj()[..., :, None, :, :] * response[..., None, :, :, :]).sum(-5).flatten(-2)
+
+
+def _smoothed(gram: Tensor, block: int) -> Tensor:
+    """As the window blurs it. A sharp null that the window cannot resolve doubles the steps."""
+    gram = gram.unflatten(-1, (-1, block))
     for axis, share in ((-1, 0.25), (-2, 0.04)):
-        gram = (1 - 2 * share) * gram + share * (gram.roll(1, axis) + gram.roll(-1, axis))
+        gram = torch.add(
+            (1 - 2 * share) * gram, gram.roll(1, axis) + gram.roll(-1, axis), alpha=share
+        )
+    return gram.flatten(-2)
+
+
+def _inverse(gram: Tensor, noise: Tensor) -> Tensor:
+    tx = gram.shape[-2]
     if tx == 1:
-        return (gram.flatten(-2) + noise[..., None]).reciprocal().to(response.dtype)
-    gram = gram.flatten(-2).movedim(-1, -3)
+        return (gram + noise[..., None]).reciprocal()
+    gram = gram.movedim(-1, -3)
     ridge = noise[..., None] + 1e-5 * gram.abs().sum((-2, -1), keepdim=True)
     return torch.linalg.inv_ex(gram + ridge * torch.eye(tx).to(gram)).inverse.movedim(-3, -1)

@@ -112,6 +112,13 @@ class Waveform(OldHookNames, nn.Module):
         response = respond(self.channel(paths), impulse)[..., 0, :, :]
         return self.checked_tap_model().read(response, centre, window)
 
+    def echo_rows(self, point: tuple[int, int], rows: Tensor, paths: BinPaths) -> Tensor | None:
+        """The `rows` [..., rows, N] of one unit path's echo of an impulse at the bin `point`.
+
+        Define it if they cost less than the whole frame, which makes wide frames fast to estimate.
+        """
+        return None
+
     def _block_starts(self, first: int, periods: int, device: torch.device) -> Tensor:
         return torch.arange(
             first, first + periods * self.grid.size, self.grid.delay_bins, device=device

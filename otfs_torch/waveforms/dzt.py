@@ -37,9 +37,8 @@ class DZT(Waveform):
         alias = phasor(-d)
         own, aliased = (self.mixed_ramps(paths, d, weight) for weight in (1 - alias, alias))
         spectra = aliased.addcmul_(own, self._passband(d.device).to(dtype))
-        return Transposed(
-            FilterBank(spectra.transpose(-4, -3), self.phase_ramp(paths.doppler, dtype))
-        )
+        ramps = self.phase_ramp(paths.doppler, dtype)
+        return Transposed(FilterBank(spectra.transpose(-4, -3), ramps, paths.doppler))
 
     def air_interface(self) -> tuple[Operator, bool]:
         return Chain([]), True

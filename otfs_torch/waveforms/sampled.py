@@ -16,6 +16,7 @@ from otfs_torch.core.operators import (
     in_frequency,
 )
 from otfs_torch.core.paths import BinPaths
+from otfs_torch.core.routes import DelayLine, whole_delays
 from otfs_torch.core.tensors import phasor
 from otfs_torch.waveforms.noise import WindowedNoise
 from otfs_torch.waveforms.squint import SquintingWaveform
@@ -61,13 +62,17 @@ class Sampled(SquintingWaveform):
     def operator(self, paths: BinPaths) -> Operator:
         M, Q = self.grid.delay_bins, self.grid.size
         dtype, d, v = paths.gain.dtype, paths.delay, paths.doppler
+        turn = phasor(-v[..., None] * d / Q)
+        if self.squint_carrier is None and (delays := whole_delays(paths)) is not None:
+            weights = self.mixed_ramps(paths, v[..., None], turn)
+            return self._with_pulse(DelayLine(weights, delays), weights)
         # Shifting the signal up by half the band puts the frequencies of `fftfreq` in rising order.
         half = Q // 2
         shift = Scale(self.phase_ramp(v.new_full((), half), dtype))
-        spectra = self.mixed_ramps(paths, -d, phasor(-v[..., None] * d / Q), first=-half)
+        spectra = self.mixed_ramps(paths, -d, turn, first=-half)
         ramps = self.phase_ramp(v - half, dtype)
         if self.squint_carrier is None:
-            return self._with_pulse(Chain([shift, FilterBank(spectra, ramps)]), ramps)
+            return self._with_pulse(Chain([shift, FilterBank(spectra, ramps, v - half)]), ramps)
         groups = zip(v.unbind(-1), spectra.split(1, -2), ramps.split(1, -2), strict=True)
         terms = [
             Chain([in_frequency(M, Scale(self._squint(doppler, dtype))), shift, FilterBank(*group)])

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import fft, ifft
 
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.operators import Mix, Operator, add_mixed, batched, in_frequency
+from otfs_torch.core.operators import Banded, Mix, Operator, in_frequency
 from otfs_torch.core.tensors import phasor
 
 
@@ -69,31 +69,7 @@ class TwistedTaps(TapModel):
         return (doppler * row - periods * (column + doppler) * M).double() / (M * N)
 
     def operator(self, taps: Tensor, window: TapWindow) -> Operator:
-        delays, _ = window.bins(taps.device)
+        delays, dopplers = window.bins(taps.device)
+        taps = taps * phasor(-(delays * dopplers).double() / self.grid.size).to(taps.dtype)
         diagonals = fft(_wrapped(taps.mT, delays, self.grid.size))
-        return in_frequency(self.grid.size, _Banded(window.dopplers, diagonals))
-
-
-@dataclass(frozen=True)
-class _Banded:
-    """R[f] = Σ_b diagonals[..., b, f] · S[f − b], cyclic in f, for b in `shifts`."""
-
-    shifts: range
-    diagonals: Tensor = batched(4)
-
-    def apply(self, samples: Tensor) -> Tensor:
-        size, twice = samples.shape[-1], samples.tile(2)
-        total = None
-        for shift, diagonal in zip(self.shifts, self.diagonals.unbind(-2), strict=True):
-            total = add_mixed(total, diagonal, twice.narrow(-1, -shift % size, size))
-        assert total is not None
-        return total
-
-    def transpose(self, samples: Tensor) -> Tensor:
-        size = samples.shape[-1]
-        diagonals = self.diagonals.transpose(-4, -3).unbind(-2)
-        batch = torch.broadcast_shapes(diagonals[0].shape[:-3], samples.shape[:-2])
-        twice = samples.new_zeros(*batch, diagonals[0].shape[-3], 2 * size)
-        for shift, diagonal in zip(self.shifts, diagonals, strict=True):
-            add_mixed(twice.narrow(-1, -shift % size, size), diagonal, samples)
-        return twice[..., :size] + twice[..., size:]
+        return in_frequency(self.grid.size, Banded(window.dopplers, diagonals))

@@ -17,9 +17,11 @@ from otfs_torch.core.operators import (
     Repeat,
     Roll,
     Scale,
+    Sum,
     Transposed,
 )
 from otfs_torch.core.paths import BinPaths, Paths
+from otfs_torch.core.routes import DelayLine, as_taps
 from otfs_torch.core.solvers import conjugate_gradients
 from otfs_torch.core.tensors import phasor, ramp, sinc
 from otfs_torch.waveforms.base import Waveform
@@ -51,6 +53,8 @@ class Zak(Waveform):
     def operator(self, paths: BinPaths) -> Operator:
         M, Q = self.grid.delay_bins, self.grid.size
         pulse, dtype, d, v = self._pulse, paths.gain.dtype, paths.delay, paths.doppler
+        if self.pulse == "sinc" and (taps := as_taps(paths)):
+            return self._tap_by_tap(*taps)
         # exp(jπv(t + u − d)/Q) = exp(j2πvt/Q) · exp(−jπv(lag + d)/Q), for lag = t − u.
         blocks = pulse.fft_periods * self.grid.doppler_bins
         starts = M * ifftshift(torch.arange(blocks, device=d.device) - blocks // 2)
@@ -61,7 +65,65 @@ class Zak(Waveform):
         kernels = kernels * ramp(-v / (2 * Q), starts, M, dtype)[..., None, None, :, :]
         ramps = self.phase_ramp(v, dtype, -(pulse.periods * Q // 2), pulse.periods)
         window = pulse.window(ramps)
-        return Chain([window, FilterBank(fft(kernels), ramps), Transposed(window)])
+        return Chain(
+            [window, FilterBank(fft(kernels), ramps, v * pulse.periods), Transposed(window)]
+        )
+
+    def _tap_by_tap(self, taps: BinPaths, v: Tensor) -> Operator:
+        """The same map for taps of many rays with the Dopplers `v`, at two convolutions a tap.
+
+        With x = t − u − d and σ the sign of v, a ray's entry is also
+            σ · (exp(jσπx) · exp(j2πvu/Q) − exp(−jσπx) · exp(j2πv(t − d)/Q)) / (j2πx),
+        so a tap's rays share the filter (−1)^lag / (j2πx), before and after their summed ramps.
+        The lag nearest to d, where that would cancel, keeps its own formula.
+        """
+        Q, d, dtype = self.grid.size, taps.delay, taps.gain.dtype
+        first, nearest = -(Q // 2), d.round()
+        lags = ifftshift(torch.arange(-Q, Q, device=d.device))
+        x = (lags - d).masked_fill(lags == nearest, torch.inf).to(dtype.to_real())
+        kernels = ((1 - 2 * (lags % 2)) / x / (2j * math.pi))[..., None, None, :, :]
+        sign = torch.where(v < 0, -1, 1)
+        weights = (
+            sign * phasor(-sign * d / 2),
+            -sign * phasor(sign * d / 2 - v * d / Q),
+            self._pulse.shape(nearest - d, v) * phasor(-v * (nearest + d) / (2 * Q)),
+        )
+        stacked = torch.stack([w.expand(taps.gain[..., 0, 0, :, :].shape) for w in weights])
+        before, after, own = self.mixed_ramps(taps, v, stacked, first)
+        source = torch.arange(Q, device=d.device) - nearest
+        own = own * ((source >= 0) & (source < Q))[..., None, None, :, :]
+        terms = [
+            Transposed(FilterBank(ifft(kernels, norm="forward"), before[..., 0, 0, :, :])),
+            FilterBank(fft(kernels), after[..., 0, 0, :, :]),
+            DelayLine(own, nearest[..., 0].long()),
+        ]
+        window = self._pulse.window(own)
+        return Chain([window, Sum(terms), Transposed(window)])
+
+    def echo_rows(self, point: tuple[int, int], rows: Tensor, paths: BinPaths) -> Tensor | None:
+        """A point is N pulses, so a row's samples are a Toeplitz product of that size."""
+        (M, N), Q, dtype = self.grid.shape, self.grid.size, paths.gain.dtype
+        if self.pulse != "sinc":
+            return None
+        d, v = paths.delay, paths.doppler[..., None]
+        # Each row's first sample in the pulse's time span, which is centred on zero.
+        start, origin = ((row + Q // 2) % M - Q // 2 for row in (rows[:, None], point[0]))
+        n = torch.arange(N, device=d.device)
+        sent = phasor(point[1] * ((origin - point[0]) // M + n).double() / N + v * n / (2 * N))
+        lags = start - origin + M * torch.arange(1 - N, N, device=d.device)
+        whole = d.round()
+        real = dtype.to_real()
+        offsets = (lags - whole).to(real) - (d - whole).to(real)
+        steps = n[:, None] - torch.arange(
+            1 - N, N, device=d.device
+        )  # the pulse that each lag meets
+        spread = sent[..., 0, steps.clamp(0, N - 1)] * ((steps >= 0) & (steps < N))
+        spread = fft((spread * phasor(v * n[:, None] / (2 * N)) / N).to(dtype).mT).contiguous()
+        echo = self._pulse.shape(offsets, v.to(real)) @ torch.view_as_real(spread).flatten(-2)
+        turns = v * (start + origin - d) / (2 * Q)
+        periods = (start - rows[:, None]) // M
+        shift = phasor(-(periods * n).double() / N).to(dtype)
+        return torch.view_as_complex(echo.unflatten(-1, (N, 2))) * phasor(turns).to(dtype) * shift
 
     def own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
         """The effective channel h_eff of (20) or (22), free of the aliases in a read-off."""
