@@ -20,7 +20,9 @@ from otfs_torch.sensing.least_squares import by_antenna, fit_gains, noise_level
 
 _SEARCH_POINTS = 1200
 _LONGEST_STEP = 0.4  # bins
-_SETTLED = 0.2  # noise variances: a step that promises less is not taken
+# A step is taken if it promises this many noise variances, plus a share of what the paths still to
+# come will explain, since those move every path again.
+_SETTLED, _SHARE = 0.2, 0.1
 
 
 @dataclass
@@ -117,7 +119,8 @@ class Newton(PathEstimator):
 
         state = _linearise(measurement, confined(places))
         damping = torch.full_like(state.cost, 1e-3)
-        noise = measurement.noise
+        noise, coordinates = measurement.noise, measurement.values.shape[1:].numel()
+        most_noise = noise * (coordinates + 3 * coordinates**0.5)
         for _ in range(self.iterations):
             outward = torch.where(state.descent.view_as(places) > 0, high, low)
             free = (state.places != outward).flatten(1)
@@ -126,7 +129,9 @@ class Newton(PathEstimator):
             step = torch.cholesky_solve(
                 (descent * free)[..., None], loaded_cholesky(curvature, ridge)
             )
-            moving = indices_of((step[..., 0] * descent).sum(-1) > _SETTLED * noise)
+            unexplained = (state.cost - most_noise).clamp_min(0)
+            promise = (step[..., 0] * descent).sum(-1)
+            moving = indices_of(promise > _SETTLED * noise + _SHARE * unexplained)
             if not len(moving):
                 break
             step = step[moving].view(len(moving), 2, -1).clamp(-_LONGEST_STEP, _LONGEST_STEP)
@@ -141,7 +146,7 @@ class Newton(PathEstimator):
 def _linearise(measurement: Measurement, places: Tensor) -> _State:
     """Variable projection: the best gains at `places`, and the Gauss-Newton model around them."""
     values = measurement.values
-    terms = measurement.dictionary.with_slopes(*places.unbind(1))
+    terms = measurement.dictionary.local_model(*places.unbind(1))
     frames, _, paths, tx, _ = terms.shape
     terms, count = terms.flatten(1, 3), paths * tx
     conjugate = terms.conj().resolve_conj()

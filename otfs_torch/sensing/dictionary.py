@@ -96,6 +96,10 @@ class Dictionary:
         atoms[:, 1:] *= 1 / step
         return atoms
 
+    def local_model(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        """`with_slopes` for a search that refits the gains, and so ignores each atom's phase."""
+        return self.with_slopes(delay, doppler)
+
 
 def product(vectors: Tensor, matrix: Tensor) -> Tensor:
     """[B, K, R] @ [B or 1, R, S]. A shared matrix makes it one large product, which is faster."""

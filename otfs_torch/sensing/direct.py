@@ -1,6 +1,6 @@
 """Atoms computed by sending known frames through the waveform."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,6 +13,8 @@ from otfs_torch.sensing.dictionary import Dictionary
 from otfs_torch.waveforms.base import Waveform
 
 _SAMPLES_AT_ONCE = 2**18
+_MOST_SAMPLES = 2**22
+_ROWS_SAVE = 8  # a huge frame is read in so few rows that several atoms still fit at once
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,14 @@ class Sounding:
     """Known frames `sent` [B, tx, M, columns] on a waveform, and how their echo is read.
 
     The echo is whitened. With `bins`, only those flat delay-Doppler bins count, times `weights`.
+    `point` says that `sent` is one unit impulse at that bin.
     """
 
     waveform: Waveform
     sent: Tensor
     bins: Tensor | None = None
     weights: Tensor | None = None
+    point: tuple[int, int] | None = None
 
     @property
     def length(self) -> int:
@@ -36,7 +40,7 @@ class Sounding:
         if self.bins is None or self.weights is None:
             return Sounding(self.waveform, self.sent.to(like))
         bins = self.bins.to(like.device)
-        return Sounding(self.waveform, self.sent.to(like), bins, self.weights.to(like))
+        return replace(self, sent=self.sent.to(like), bins=bins, weights=self.weights.to(like))
 
     def read(self, samples: Tensor) -> Tensor:
         """The coordinates [..., R] of received time samples [..., antennas, Q]."""
@@ -48,16 +52,33 @@ class Sounding:
 
     def echoes(self, delay: Tensor, doppler: Tensor, grid: Grid) -> Tensor:
         """The coordinates [B, ..., tx, R] of `responses`."""
+        if self.point is not None and self.bins is not None and self.weights is not None:
+            N = grid.doppler_bins
+            rows, place = (self.bins // N).unique(return_inverse=True)
+            paths = BinPaths(self.sent, delay[..., None, None], doppler[..., None])
+            echo = self.waveform.echo_rows(self.point, rows, paths)
+            if echo is not None:
+                read = echo.flatten(-2).index_select(-1, place * N + self.bins % N)
+                return (read * self.weights)[..., None, :]
         return self.read(self.responses(delay, doppler, grid))
 
     def responses(self, delay: Tensor, doppler: Tensor, grid: Grid) -> Tensor:
         """Time samples [B, ..., tx, Q] for unit paths at [B, ...], given in the bins of `grid`."""
+        return self._responder(delay, doppler, grid)(self.sent)
+
+    def echoer(self, delay: Tensor, doppler: Tensor, grid: Grid) -> Callable[[Tensor], Tensor]:
+        """`echoes` as a function of the sent frames, with the paths' filters built once."""
+        respond = self._responder(delay, doppler, grid)
+        return lambda sent: self.read(respond(sent))
+
+    def _responder(self, delay: Tensor, doppler: Tensor, grid: Grid) -> Callable[[Tensor], Tensor]:
         doppler = doppler * (self.waveform.grid.doppler_bins / grid.doppler_bins)
         unit = self.sent.new_ones(1, 1, 1, 1)
         paths = BinPaths(unit, delay[..., None, None, None], doppler[..., None, None])
+        operator = self.waveform.operator(paths)
         # The transmit antennas are a batch axis here, each with a channel of its own.
-        sent = idzt(self.sent)[(slice(None), *[None] * (delay.ndim - 1), slice(None), None)]
-        return self.waveform.operator(paths).apply(sent)[..., 0, :]
+        spread = (slice(None), *[None] * (delay.ndim - 1), slice(None), None)
+        return lambda sent: operator.apply(idzt(sent)[spread])[..., 0, :]
 
 
 class DirectDictionary(Dictionary):
@@ -73,6 +94,11 @@ class DirectDictionary(Dictionary):
         shape = torch.broadcast_tensors(delay, doppler)[0].shape
         sent = self.soundings[0].sent
         each = max(shape[0], len(sent)) * shape[2:].numel() * sent.shape[1] * self.grid.size
+        if len(shape) > 2 and each > _MOST_SAMPLES:
+            flat = (x.expand(shape).flatten(1) for x in (delay, doppler))
+            return self.atoms(*flat).unflatten(1, shape[1:])
+        if self.soundings[0].point is not None and self.grid.size > _SAMPLES_AT_ONCE:
+            each = each // _ROWS_SAVE
         step = max(1, _SAMPLES_AT_ONCE // each)
         parts = []
         for start in range(0, shape[1], step):

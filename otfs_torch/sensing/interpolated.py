@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.tensors import any_true, energy, phasor
+from otfs_torch.sensing.cells import Cells
 from otfs_torch.sensing.dictionary import Dictionary, principal_basis
 from otfs_torch.sensing.direct import DirectDictionary
 from otfs_torch.waveforms.taps import TapWindow
@@ -68,7 +69,9 @@ class Subspace:
     error: float
 
     @classmethod
-    def fit(cls, exact: DirectDictionary, window: TapWindow) -> "Subspace | None":
+    def fit(
+        cls, exact: DirectDictionary, window: TapWindow, loss: float = _LOSS
+    ) -> "Subspace | None":
         """The subspace of the atoms around `window`, or None if it is too large to pay."""
         tx = exact.soundings[0].sent.shape[1]
         samples = tx * exact.soundings[0].waveform.grid.size
@@ -81,7 +84,7 @@ class Subspace:
         if nodes * tx > _MOST_NODES or nodes * samples > _MOST_SAMPLES:
             return None
         atoms = exact.atoms(delay.nodes()[None, :, None], doppler.nodes()[None, None])
-        basis = principal_basis(atoms.flatten(1, 3), _LOSS)[0]
+        basis = principal_basis(atoms.flatten(1, 3), loss)[0]
         coefficients = torch.einsum(
             "di,vj,ijtr->dvtr", delay.analysis(), doppler.analysis(), atoms[0] @ basis
         )
@@ -115,6 +118,17 @@ class InterpolatedDictionary(Dictionary):
         atoms = torch.view_as_complex((terms @ self._coefficients).unflatten(-1, (*self._shape, 2)))
         carrier = phasor(self._delay.carrier * delay + self._doppler.carrier * doppler)
         return atoms * carrier.to(atoms.dtype)[..., None, None]
+
+    def local_model(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        if self.like.dtype == torch.complex128 or delay.is_meta:
+            return self.with_slopes(delay, doppler)
+
+        def build() -> Cells:
+            axes = self._delay, self._doppler
+            low, high, carrier = delay.new_tensor([(x.low, x.high, x.carrier) for x in axes]).T
+            return Cells(self.atoms, low, high, carrier)
+
+        return self.memo("cells", build).local_model(delay, doppler)
 
     def anywhere(self, delay: Tensor, doppler: Tensor) -> Tensor:
         if self._delay.holds(delay) and self._doppler.holds(doppler):

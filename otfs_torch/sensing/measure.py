@@ -1,5 +1,6 @@
 """Turns an observation into a measurement, in the dictionary that suits its link."""
 
+import torch
 from torch import Tensor
 
 from otfs_torch.core.memo import memo_of
@@ -9,6 +10,7 @@ from otfs_torch.link.observation import Observation, Received
 from otfs_torch.sensing.dictionary import Dictionary, Measurement
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolated import InterpolatedDictionary
+from otfs_torch.sensing.mixed import compressed
 from otfs_torch.sensing.reading import reading_of
 
 _RUNGS_A_DECADE = 2
@@ -75,25 +77,28 @@ def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], lis
     ]
 
 
-def known_data_dictionary(link: Link, pilot: Tensor, data: Tensor) -> DirectDictionary:
-    """The dictionary in which `data` [B, tx, M, N] is known as well as `pilot` [B, tx, ...]."""
-    layout = link.layout
+def measure_with_data(
+    link: Link, seen: Observation, data: Tensor, doubt: Tensor | float = 0.0
+) -> Measurement:
+    """The received pilot and data, taking `data` [B, tx, M, N] for what was sent.
+
+    `doubt` [B] is the received power, in each bin, of whatever `data` gets wrong.
+    """
+    layout, received = link.layout, Received.pilot(link, seen).flat()
+    pilot = layout.pilot.to(data) * received.pilot_amplitude
+    noise = received.noise_var + doubt
     if layout.shares_frame:
-        soundings = [Sounding(link.waveform, pilot + data)]
+        parts = [(link.waveform, pilot + data, received.frames)]
     else:
-        soundings = [Sounding(layout.waveform, pilot), Sounding(link.waveform, data)]
-    return DirectDictionary(link.grid, soundings, is_shared=False)
-
-
-def measure_with_data(link: Link, seen: Observation, data: Tensor) -> Measurement:
-    """The received pilot and data, taking `data` [B, tx, M, N] for what was sent."""
-    received = Received.pilot(link, seen).flat()
-    frames = [received.frames]
-    if not link.layout.shares_frame:
-        frames.append(Received.data(link, seen).flat().frames)
-    total = received.pilot_energy + energy(data, 2).mean(-1)
+        # The pilot's frame has less noise, and is weighted up to match.
+        weight = (noise / received.noise_var).nan_to_num(1.0, 1.0).sqrt()[:, None, None, None]
+        parts = [
+            (layout.waveform, weight * pilot, weight * received.frames),
+            (link.waveform, data, Received.data(link, seen).flat().frames),
+        ]
+    total = sum((energy(sent, 2).mean(-1) for _, sent, _ in parts), torch.zeros_like(noise))
     scale = total.rsqrt()[:, None, None, None]
-    pilot = link.layout.pilot.to(data) * received.pilot_amplitude
-    dictionary = known_data_dictionary(link, pilot * scale, data * scale)
-    values = dictionary.read(frames) * scale[..., 0]
-    return Measurement.of(dictionary, values, received.noise_var / total)
+    soundings = [Sounding(waveform, sent * scale) for waveform, sent, _ in parts]
+    exact = DirectDictionary(link.grid, soundings, is_shared=False)
+    values = exact.read([frames * scale for *_, frames in parts])
+    return Measurement.of(*compressed(link, exact, values), noise / total)

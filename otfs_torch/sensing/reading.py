@@ -50,7 +50,8 @@ def _plain_reading(link: Link) -> Reading:
         sounding, gains = _weighted_against_data(link, sounding)
     elif layout.points and link.grid.size > _WHOLE_FRAME_UP_TO:
         bins = _near_pilots(link)
-        sounding = replace(sounding, bins=bins, weights=torch.ones(len(bins)))
+        point = layout.points[0] if link.tx_antennas == 1 else None
+        sounding = replace(sounding, bins=bins, weights=torch.ones(len(bins)), point=point)
     subspace = Subspace.fit(DirectDictionary(link.grid, [sounding]), link.spread.cover)
     return Reading(sounding, subspace, *gains)
 
