@@ -9,7 +9,7 @@ from torch import Tensor
 
 from otfs_torch.core.grid import Grid, check_frames
 from otfs_torch.core.legacy import OldHookNames
-from otfs_torch.core.operators import Operator, Sum, adjoint
+from otfs_torch.core.operators import Operator, Sum, adjoint, of_frames
 from otfs_torch.core.paths import Paths
 from otfs_torch.core.tensors import complex_dtype
 from otfs_torch.core.transforms import dzt, idzt
@@ -72,6 +72,17 @@ class Channel(OldHookNames):
     def adjoint(self, frames: Complex[Tensor, "... M N"]) -> Complex[Tensor, "... M N"]:
         """Hᴴ y."""
         return self._run(frames, 0, adjoint)
+
+    def of_frames(self, frames: Tensor) -> "Channel":
+        """The channels at the distinct indices `frames` of a batch with one axis."""
+        (count,) = self.batch_shape
+        like = torch.empty(len(frames), dtype=self.dtype, device=self.device)
+        return Channel(
+            self.grid,
+            lambda dtype: of_frames(self.operator(dtype), frames, count),
+            like,
+            self.antennas,
+        )
 
     def __add__(self, other: "Channel") -> "Channel":
         if not isinstance(other, Channel):

@@ -60,6 +60,42 @@ class QAM:
         spread = variance.repeat_interleave(self.bits_per_symbol, dim=-1)
         return -4 * self._step * self.margins(symbols) / spread
 
+    def _evidence(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each level's log-likelihood [levels, ..., symbols, 2], and its bits [levels, bits]."""
+        parts = torch.view_as_real(symbols.resolve_conj())
+        levels = self.levels(parts)
+        labels = self.decide(torch.complex(levels, levels)[:, None])[:, ::2].bool()
+        return -(parts - levels.view(-1, *[1] * parts.ndim)).square() / variance[..., None], labels
+
+    def exact_logits(self, symbols: Complex[Tensor, "*batch symbols"], variance: Tensor) -> Tensor:
+        """log P(1)/P(0) of each bit from all points, for a Gaussian error of that `variance`."""
+        if self.order == 4:
+            return self.logits(symbols, variance)
+        evidence, labels = self._evidence(symbols, variance)
+        ranked = [
+            evidence[bit.byte().argsort()].unflatten(0, (2, -1)).logsumexp(1) for bit in labels.T
+        ]
+        return torch.stack([one - zero for zero, one in ranked], -2).flatten(-3)
+
+    def moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """Each symbol's mean and variance [..., symbols], for independent bits of `logits`."""
+        depth = self.bits_per_symbol // 2
+        signs = (-logits / 2).tanh().unflatten(-1, (-1, depth, 2))
+        mean, square = signs[..., -1, :], torch.ones_like(signs[..., -1, :])
+        for level in range(1, depth):
+            square = 4**level - 2 ** (level + 1) * mean + square
+            mean = signs[..., -1 - level, :] * (2**level - mean)
+        variance = (square - mean.square()).sum(-1).clamp_min(0) * self._step**2
+        return torch.view_as_complex(mean * self._step), variance
+
+    def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the sent points, given `symbols` with a Gaussian error."""
+        weights, levels = self._evidence(symbols, variance)[0].softmax(0), self.levels(variance)
+        mean, square = (torch.tensordot(x, weights, 1) for x in (levels, levels.square()))
+        return torch.view_as_complex(mean.contiguous()), (square - mean.square()).sum(-1).clamp_min(
+            0
+        )
+
     def decide(self, symbols: Complex[Tensor, "*batch symbols"]) -> UInt8[Tensor, "*batch bits"]:
         """The bits of the nearest points."""
         return (self.margins(symbols) < 0).to(torch.uint8)

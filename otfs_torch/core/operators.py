@@ -278,6 +278,31 @@ class Banded(Operator):
         return total
 
 
+@dataclass(frozen=True)
+class ToBins(Operator):
+    """From samples to the bins of their frame, on the index column · `rows` + row."""
+
+    rows: int
+
+    def apply(self, samples: Tensor) -> Tensor:
+        return fft(samples.unflatten(-1, (-1, self.rows)), dim=-2, norm="ortho").flatten(-2)
+
+    transpose = apply
+
+
+@dataclass(frozen=True)
+class Adjoint(Operator):
+    """The adjoint of an operator, which undoes a unitary one."""
+
+    operator: Operator
+
+    def apply(self, samples: Tensor) -> Tensor:
+        return adjoint(self.operator, samples)
+
+    def transpose(self, samples: Tensor) -> Tensor:
+        return adjoint(Transposed(self.operator), samples)
+
+
 def adjoint(operator: Operator, samples: Tensor) -> Tensor:
     """Aᴴ · samples."""
     return torch.conj_physical(operator.transpose(torch.conj_physical(samples)))

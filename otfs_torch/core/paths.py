@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.core.grid import Grid
 from otfs_torch.core.tensors import complex_dtype
 
 
@@ -25,6 +24,7 @@ class Paths:
         doppler: hertz, [..., P].
         run: a promise that each `run` consecutive paths have one Doppler, so that they can share
             one convolution.
+        is_estimate: lets delays stray beyond a waveform's cyclic prefix, as estimated ones may.
     """
 
     gain: Tensor
@@ -32,6 +32,7 @@ class Paths:
     doppler: Tensor
     has_antennas: bool = field(default=False, kw_only=True)
     run: int = field(default=1, kw_only=True, repr=False)
+    is_estimate: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         gain = _as_tensor(self.gain, torch.complex64)
@@ -94,11 +95,13 @@ class BinPaths:
     doppler: Tensor
 
     @classmethod
-    def of(cls, paths: Paths, grid: Grid, dtype: torch.dtype) -> "BinPaths":
-        """Convert `paths` to the bins of `grid`, with gains of `dtype`."""
+    def of(
+        cls, paths: Paths, delay_bin: float, doppler_bin: float, dtype: torch.dtype
+    ) -> "BinPaths":
+        """Convert `paths` to bins of these seconds and hertz, with gains of `dtype`."""
         batch_axes, groups = paths.delay.ndim - 1, (-1, paths.run)
-        delay = _without_repeats(paths.delay, batch_axes).double() / grid.delay_resolution
-        doppler = _without_repeats(paths.doppler, batch_axes).double() / grid.doppler_resolution
+        delay = _without_repeats(paths.delay, batch_axes).double() / delay_bin
+        doppler = _without_repeats(paths.doppler, batch_axes).double() / doppler_bin
         return cls(
             gain_matrix(paths).to(dtype).unflatten(-1, groups),
             delay.unflatten(-1, groups),

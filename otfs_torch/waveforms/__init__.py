@@ -6,7 +6,20 @@ from otfs_torch.waveforms.dzt import DZT
 from otfs_torch.waveforms.ideal import Ideal
 from otfs_torch.waveforms.multicarrier import Multicarrier
 from otfs_torch.waveforms.noise import Noise
+from otfs_torch.waveforms.ofdm import OFDM
+from otfs_torch.waveforms.prefixed import Prefixed
 from otfs_torch.waveforms.sampled import Sampled
 from otfs_torch.waveforms.zak import Zak
 
-__all__ = ["DZT", "BinPaths", "Ideal", "Multicarrier", "Noise", "Sampled", "Waveform", "Zak"]
+__all__ = [
+    "DZT",
+    "OFDM",
+    "BinPaths",
+    "Ideal",
+    "Multicarrier",
+    "Noise",
+    "Prefixed",
+    "Sampled",
+    "Waveform",
+    "Zak",
+]

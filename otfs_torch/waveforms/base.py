@@ -29,7 +29,12 @@ class Waveform(OldHookNames, nn.Module):
         noise_model: the `Noise` behind the receive filter. Replace it if that is coloured.
         tap_model: how a table of taps acts: by twisted convolution, unless replaced.
         is_convolution: whether a table of taps can describe the channel at all.
+        in_time_frequency: whether a frame is subcarriers by symbols, and symbols do not interfere.
+        symbol_prefix: the samples of cyclic prefix before each of the N symbols.
     """
+
+    in_time_frequency = False
+    symbol_prefix = 0
 
     def __init__(self, grid: Grid) -> None:
         super().__init__()
@@ -39,6 +44,15 @@ class Waveform(OldHookNames, nn.Module):
         self.noise_model = Noise(grid.size)
         self.tap_model: TapModel = TwistedTaps(grid)
         self.is_convolution = True
+
+    @property
+    def doppler_resolution(self) -> float:
+        """One Doppler bin in hertz: one over the frame's duration, with its symbols' prefixes."""
+        M = self.grid.delay_bins
+        return self.grid.doppler_resolution * (M / (M + self.symbol_prefix))
+
+    def check_delay(self, name: str, delay: float) -> None:
+        """Raise `ValueError` if `operator` does not hold for this `delay` in seconds."""
 
     def operator(self, paths: BinPaths) -> Operator:
         """The map that `paths` make on time samples [..., tx, Q] → [..., rx, Q]."""
@@ -51,14 +65,20 @@ class Waveform(OldHookNames, nn.Module):
         """
         if not isinstance(paths, Paths):
             raise TypeError(f"paths must be Paths, not {type(paths).__name__}.")
+        if not paths.is_estimate and paths.delay.numel() and not paths.delay.is_meta:
+            self.check_delay("A path's delay", float(paths.delay.detach().max()))
         gain = gain_matrix(paths)
         return Channel(
             self.grid,
-            lambda dtype: (build or self.operator)(BinPaths.of(paths, self.grid, dtype)),
+            lambda dtype: (build or self.operator)(self.in_bins(paths, dtype)),
             gain[..., 0, 0, 0],
             (gain.shape[-3], gain.shape[-2]) if paths.has_antennas else None,
             paths,
         )
+
+    def in_bins(self, paths: Paths, dtype: torch.dtype) -> BinPaths:
+        """`paths` in this waveform's bins, with gains of `dtype`."""
+        return BinPaths.of(paths, self.grid.delay_resolution, self.doppler_resolution, dtype)
 
     def forward(self, frames: Complex[Tensor, "... M N"], paths: Paths) -> Tensor:
         """The noise-free received frames: `self.channel(paths)(frames)`."""
@@ -152,7 +172,7 @@ class Waveform(OldHookNames, nn.Module):
     def air_interface(self) -> tuple[Operator, bool]:
         """The map from time samples to those on the air, and whether a cyclic prefix leads them.
 
-        The receiver applies its transpose.
+        The receiver applies its adjoint. Each symbol's `symbol_prefix` is added after it.
         """
         raise ValueError(
             f"{self!r} has no exact form at one sample a delay bin. Use delay-Doppler frames, or "

@@ -128,7 +128,7 @@ class Zak(Waveform):
     def own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
         """The effective channel h_eff of (20) or (22), free of the aliases in a read-off."""
         Q, dtype = self.grid.size, paths.gain.dtype
-        bins = BinPaths.of(paths, self.grid, dtype)
+        bins = self.in_bins(paths, dtype)
         d, v = bins.delay, bins.doppler[..., None, None]
         delays, dopplers = window.bins(d.device)
         along_delay = self._pulse.shape(delays.mT - d[..., None], v).to(dtype.to_real())

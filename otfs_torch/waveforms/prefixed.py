@@ -1,0 +1,108 @@
+"""OTFS with a cyclic prefix on every symbol."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.fft import fft, fftfreq, ifft
+
+from otfs_torch.core import checks
+from otfs_torch.core.grid import Grid
+from otfs_torch.core.operators import Chain, Operator, add_mixed, add_product, batched
+from otfs_torch.core.paths import BinPaths
+from otfs_torch.core.tensors import phasor, ramp
+from otfs_torch.waveforms.base import Waveform
+from otfs_torch.waveforms.taps import TapModel, TapWindow
+
+
+class Prefixed(Waveform):
+    """OTFS with a cyclic prefix of L = `prefix` samples before each of its N symbols.
+
+    Symbol n is column n of the frame's inverse DFT along Doppler. One unit path at d ≤ L delay
+    bins and v Doppler bins delays each symbol cyclically by d (a fraction by the phase ramp on
+    `fftfreq`), and multiplies its sample l by exp(j2πv(n(M + L) + l − d) / (N(M + L))).
+    """
+
+    def __init__(self, grid: Grid, prefix: int) -> None:
+        super().__init__(grid)
+        checks.number("prefix", checks.whole("prefix", prefix, 0), 0, grid.delay_bins)
+        self.prefix = self.symbol_prefix = int(prefix)
+        self.tap_model = self._taps = _PrefixedTaps(grid, self.prefix)
+
+    def check_delay(self, name: str, delay: float) -> None:
+        samples = delay / self.grid.delay_resolution
+        if samples > self.prefix + 1e-4:
+            raise ValueError(
+                f"{name}={delay:.4g} s is {samples:.2f} samples, beyond prefix={self.prefix}. Set "
+                f"waveform.prefix={math.ceil(samples - 1e-4)} or more."
+            )
+
+    def operator(self, paths: BinPaths) -> Operator:
+        d, v = paths.delay, paths.doppler
+        frequency = fftfreq(self.grid.delay_bins, dtype=d.dtype, device=d.device)
+        delays = phasor(-d[..., None] * frequency).to(paths.gain.dtype)
+        spectra = paths.mix(delays, phasor(-v[..., None] * d / self._taps.duration))
+        return self._taps.filters(spectra, v)
+
+    def air_interface(self) -> tuple[Operator, bool]:
+        return Chain([]), False
+
+
+@dataclass(frozen=True)
+class _PrefixedTaps(TapModel):
+    """Taps that act as paths on whole bins do."""
+
+    prefix: int
+
+    @property
+    def duration(self) -> int:
+        return (self.grid.delay_bins + self.prefix) * self.grid.doppler_bins
+
+    def filters(self, spectra: Tensor, doppler: Tensor) -> Operator:
+        """Each symbol through `spectra` [..., rx, tx, G, M], then the ramps of `doppler`."""
+        M = self.grid.delay_bins
+        starts = torch.arange(0, self.duration, M + self.prefix, device=doppler.device)
+        return _SymbolFilters(spectra, ramp(doppler / self.duration, starts, M, spectra.dtype))
+
+    def twist(self, row: Tensor, column: Tensor, delay: Tensor, doppler: Tensor) -> Tensor:
+        return (doppler * ((row + delay) % self.grid.delay_bins - delay)).double() / self.duration
+
+    def operator(self, taps: Tensor, window: TapWindow) -> Operator:
+        delays, dopplers = window.bins(taps.device)
+        frequency = fftfreq(self.grid.delay_bins, dtype=torch.float64, device=taps.device)
+        taps = taps * phasor(-(delays * dopplers).double() / self.duration).to(taps)
+        return self.filters(taps.mT @ phasor(-delays * frequency).to(taps), dopplers.double())
+
+
+@dataclass(frozen=True)
+class _SymbolFilters(Operator):
+    """Σ_g ramp_g[t] · (filter_g ∗ s)[t], with each convolution cyclic within a symbol."""
+
+    spectra: Tensor = batched(4)  # [..., rx, tx, G, M]
+    ramps: Tensor = batched(2)  # [..., G, Q]
+
+    def _by_symbol(self, samples: Tensor) -> Tensor:
+        """[..., antennas, Q] as [..., N, antennas, M]."""
+        return samples.unflatten(-1, (-1, self.spectra.shape[-1])).transpose(-3, -2)
+
+    def _groups(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for spectrum, own in zip(self.spectra.unbind(-2), self.ramps.split(1, -2), strict=True):
+            yield spectrum[..., None, :, :, :], self._by_symbol(own)
+
+    def apply(self, samples: Tensor) -> Tensor:
+        symbols, total = fft(self._by_symbol(samples), norm="forward"), None
+        for spectrum, ramps in self._groups():
+            filtered = ifft(add_mixed(None, spectrum, symbols), norm="forward")
+            total = add_product(total, ramps, filtered)
+        assert total is not None
+        return total.transpose(-3, -2).flatten(-2)
+
+    def transpose(self, samples: Tensor) -> Tensor:
+        symbols, total = self._by_symbol(samples), None
+        for spectrum, ramps in self._groups():
+            total = add_mixed(
+                total, spectrum.transpose(-3, -2), ifft(ramps * symbols, norm="forward")
+            )
+        return fft(total, norm="forward").transpose(-3, -2).flatten(-2)
