@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from otfs_torch import (
         benchmark,
+        coding,
         data,
         detectors,
         estimators,
@@ -40,6 +41,7 @@ __all__ = [
     "Paths",
     "Simulator",
     "benchmark",
+    "coding",
     "data",
     "detectors",
     "estimators",
@@ -58,6 +60,7 @@ __all__ = [
 # Names load at first use, so that `--help` answers without importing torch.
 _MODULES = {
     "benchmark": "benchmark",
+    "coding": "coding",
     "data": "data",
     "detectors": "detectors",
     "estimators": "estimators",

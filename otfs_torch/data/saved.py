@@ -125,7 +125,7 @@ class SavedFrames:
         version = about.get("format_version")
         check_version(file, version and int(version), FORMAT_VERSION, "a file of frames")
         self.name, self.identity = str(about["channel"]), json.loads(about["settings"])
-        wanted = link.describe()
+        wanted = {"code": None} | link.describe()
         if changed := differences({name: self.identity.get(name) for name in wanted}, wanted):
             raise ValueError(
                 f"dataset={file} was made for another link: {changed}. Give the settings that it "
@@ -142,7 +142,8 @@ class SavedFrames:
                     f"dataset={self._file} holds {held} {split} frames, but {start + count} are "
                     f"needed. Ask for fewer, or generate it with {more}."
                 )
-            arrays = {name: store[_prefix(split) + name][start : start + count] for name in _FIELDS}
+            names = (*_FIELDS, *["message"] * (self.link.code is not None))
+            arrays = {name: store[_prefix(split) + name][start : start + count] for name in names}
         paths = 1 + np.flatnonzero(arrays["power"].any(0)).max(initial=0)
         arrays |= {name: arrays[name][..., :paths].copy() for name in _PATH_ARRAYS}
         return Frames(self.link, **{name: torch.from_numpy(x) for name, x in arrays.items()})

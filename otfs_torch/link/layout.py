@@ -64,6 +64,12 @@ class Layout:
         """The data bins [..., symbols] of frames [..., M, N]."""
         return frames.flatten(-2).index_select(-1, self.data_bins.to(frames.device))
 
+    def to_frames(self, symbols: Tensor) -> Tensor:
+        """The inverse of `on_data`, with zeros off the data's bins."""
+        frames = symbols.new_zeros(*symbols.shape[:-1], self.data_mask.numel())
+        placed = frames.index_copy(-1, self.data_bins.to(symbols.device), symbols)
+        return placed.unflatten(-1, self.data_mask.shape)
+
     def as_seen(self, frames: Tensor) -> Tensor:
         """Pilot frames in the domain of `Observation.pilot`."""
         return isfft(frames) if self.in_time_frequency else frames

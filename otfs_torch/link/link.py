@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from otfs_torch.coding.ldpc import LDPC, Coder
 from otfs_torch.core import checks
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.grid import Grid
@@ -25,6 +26,8 @@ class Link:
         max_doppler: the largest Doppler in hertz.
         min_doppler: the smallest, if not −`max_doppler`.
         tx_antennas, rx_antennas: if either is above one, all frames are [..., antennas, M, N].
+        code: a channel code such as `coding.LDPC`, if any.
+        coder: that code fitted to the frame, with `encode` and `decode`.
         spread: those delays and Dopplers in bins.
         layout: what `pilots` laid out for this link.
     """
@@ -37,6 +40,8 @@ class Link:
     tx_antennas: int = 1
     rx_antennas: int = 1
     min_doppler: float | None = None
+    code: LDPC | None = None
+    coder: Coder | None = field(init=False, repr=False)
     spread: Spread = field(init=False, repr=False)
     layout: Layout = field(init=False, repr=False)
 
@@ -55,6 +60,12 @@ class Link:
             )
         object.__setattr__(self, "spread", spread)
         object.__setattr__(self, "layout", layout)
+        object.__setattr__(self, "coder", self.code and self.code.coder(self.frame_bits))
+
+    @property
+    def frame_bits(self) -> int:
+        """The bits that one frame carries, over all transmit antennas."""
+        return self.tx_antennas * len(self.layout.data_bins) * self.constellation.bits_per_symbol
 
     @property
     def grid(self) -> Grid:
@@ -86,10 +97,7 @@ class Link:
 
     def map(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Bits [..., data bins · bits a symbol] as data frames [..., M, N], zero off the mask."""
-        symbols = self.constellation.map(bits, dtype)
-        frames = symbols.new_zeros(*symbols.shape[:-1], self.grid.size)
-        bins = self.layout.data_bins.to(bits.device)
-        return frames.index_copy(-1, bins, symbols).unflatten(-1, self.grid.shape)
+        return self.layout.to_frames(self.constellation.map(bits, dtype))
 
     def assuming(self, waveform: Waveform) -> "Link":
         """The link as a receiver sees it that takes `waveform` for the true one."""
@@ -107,6 +115,11 @@ class Link:
             },
             "pilots": type(self.pilots).__name__,
             **{f"pilots.{name}": value for name, value in options_of(self.pilots).items()},
+            **({"code": type(self.code).__name__} if self.code else {}),
+            **{
+                f"code.{name}": x
+                for name, x in (options_of(self.code) if self.code else {}).items()
+            },
             "qam": self.constellation.order,
             "tx_antennas": self.tx_antennas,
             "rx_antennas": self.rx_antennas,

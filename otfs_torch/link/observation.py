@@ -114,3 +114,13 @@ class Received:
         """The same with exactly one batch axis."""
         frames = self.frames.reshape(-1, *self.frames.shape[-3:])
         return Received(frames, self.noise_var.reshape(-1), self.pilot_energy.reshape(-1))
+
+
+def with_one_batch_axis(link: Link, seen: Observation) -> Observation:
+    """`seen` with its leading axes flattened, and its levels as one value a frame."""
+    levels, own = Received.pilot(link, seen).flat(), 3 if link.has_antennas else 2
+    pilot, data = (
+        x if x is None else x.reshape(-1, *x.shape[-own:]) for x in (seen.pilot, seen.data)
+    )
+    assert pilot is not None
+    return Observation(pilot, data, noise_var=levels.noise_var, pilot_energy=levels.pilot_energy)

@@ -12,7 +12,6 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.constellations import QAM
-from otfs_torch.core.grid import Grid
 from otfs_torch.core.paths import Paths
 from otfs_torch.core.tensors import energy
 from otfs_torch.core.transforms import dzt
@@ -42,6 +41,7 @@ class Frames:
         probe: [B, tx, M, N] of unit modulus, on which the NMSE is measured.
         level: [B, 2], uniform in [0, 1): where a frame lies in a range of pilot and data SNRs.
         identity: [B], equal for frames that repeat one channel.
+        message: [B, message bits], of which `bits` is the coded form, if the link has a code.
     """
 
     link: Link
@@ -55,6 +55,7 @@ class Frames:
     probe: Tensor
     level: Tensor
     identity: Tensor
+    message: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -64,7 +65,8 @@ class Frames:
 
     def tensors(self) -> dict[str, Tensor]:
         """Every attribute but the link, by name."""
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)[1:]}
+        named = {entry.name: getattr(self, entry.name) for entry in fields(self)[1:]}
+        return {name: value for name, value in named.items() if value is not None}
 
     def to(self, device: torch.device | str) -> "Frames":
         """The same frames on `device`."""
@@ -81,8 +83,11 @@ class Frames:
     @property
     def bins(self) -> tuple[Tensor, Tensor]:
         """The delays and Dopplers in bins."""
-        grid = self.link.grid
-        return self.delay / grid.delay_resolution, self.doppler / grid.doppler_resolution
+        link = self.link
+        return (
+            self.delay / link.grid.delay_resolution,
+            self.doppler / link.waveform.doppler_resolution,
+        )
 
     @property
     def outside(self) -> Tensor:
@@ -163,12 +168,12 @@ class FrameSource(Protocol):
         """Frames `start` … `start` + `count` − 1 of `split`."""
 
 
-def round_to_bins(delay: Any, doppler: Any, grid: Grid, whole_bins: str) -> tuple[Any, Any]:
+def round_to_bins(delay: Any, doppler: Any, waveform: Waveform, whole_bins: str) -> tuple[Any, Any]:
     """Delays (seconds) and Dopplers (hertz), with the axes that `whole_bins` names rounded."""
     if checks.choice("whole_bins", whole_bins, WHOLE_BINS) in ("delay", "both"):
-        delay = np.round(delay / grid.delay_resolution) * grid.delay_resolution
+        delay = np.round(delay / waveform.grid.delay_resolution) * waveform.grid.delay_resolution
     if whole_bins in ("doppler", "both"):
-        doppler = np.round(doppler / grid.doppler_resolution) * grid.doppler_resolution
+        doppler = np.round(doppler / waveform.doppler_resolution) * waveform.doppler_resolution
     return delay, doppler
 
 
@@ -199,6 +204,7 @@ class Simulator:
         self.whole_bins = checks.choice("whole_bins", whole_bins, WHOLE_BINS)
         self.antenna_gains = checks.choice("antenna_gains", antenna_gains, ANTENNA_GAINS)
         self.dtype = checks.choice("dtype", dtype, (torch.complex64, torch.complex128))
+        link.waveform.check_delay(f"{channel.name}'s delay", channel.max_delay)
         if channel.min_delay < -link.grid.delay_resolution:
             raise ValueError(
                 f"{channel.name} has a delay of {channel.min_delay:g} s, over a bin before zero. "
@@ -221,13 +227,18 @@ class Simulator:
         link, layout = self.link, self.link.layout
         pilot_noise = self._colour(stack("pilot_noise"), layout.waveform)
         shared = layout.shares_frame
+        bits, message = stack("bits"), None
+        if link.coder is not None:
+            message = bits.flatten(1)[:, : link.coder.message_bits]
+            bits = link.coder.encode(message, filler=bits.flatten(1)).view_as(bits)
         drawn = Frames(
             link,
             gain=stack("gain").to(self.dtype),
             delay=stack("delay"),
             doppler=stack("doppler"),
             power=stack("power"),
-            bits=stack("bits"),
+            bits=bits,
+            message=message,
             pilot_noise=pilot_noise,
             data_noise=pilot_noise if shared else self._colour(stack("data_noise"), link.waveform),
             probe=QAM(4).map(stack("probe"), self.dtype).unflatten(-1, link.grid.shape),
@@ -261,7 +272,7 @@ class Simulator:
         gain = draw.gain[None, None]
         if link.has_antennas:
             gain = ANTENNA_GAINS[self.antenna_gains](fading, draw, rx, tx)
-        delay, doppler = round_to_bins(draw.delay, draw.doppler, link.grid, self.whole_bins)
+        delay, doppler = round_to_bins(draw.delay, draw.doppler, link.waveform, self.whole_bins)
         bits = len(link.layout.data_bins) * link.constellation.bits_per_symbol
 
         def white(waveform: Waveform) -> np.ndarray:

@@ -41,6 +41,7 @@ class Spread:
                 f"{1 / grid.spacing:.3g} s. Delays are in seconds: write 2.5 microseconds as "
                 "2.5e-6, or lower the spacing."
             )
+        waveform.check_delay("max_delay", max_delay)
         high = checks.number("max_doppler", max_doppler)
         if min_doppler is None:
             low = -checks.number("max_doppler", high, 0)
@@ -52,7 +53,7 @@ class Spread:
                     f"{name}={doppler:g} Hz is beyond half the spacing, {grid.spacing / 2:g} Hz. "
                     "Lower the Doppler or speed, or raise the spacing."
                 )
-        step = grid.doppler_resolution
+        step = waveform.doppler_resolution
         return cls(grid, max_delay / grid.delay_resolution, low / step, high / step)
 
     @property

@@ -15,9 +15,9 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.transforms import isfft
 from otfs_torch.link.link import Link
+from otfs_torch.link.samples import frame_samples, from_samples, usual_prefix
 from otfs_torch.recordings.arrays import Array, Contents, damage_named, open_arrays
 from otfs_torch.recordings.axes import NAMES, Arrangement, Expectation
-from otfs_torch.recordings.samples import from_samples, usual_prefix
 from otfs_torch.waveforms.base import Waveform
 
 _LEVELS = ("noise_var", "pilot_energy")
@@ -169,7 +169,7 @@ class Recording:
 
     def _periods(self, waveform: Waveform) -> tuple[int, ...]:
         """A frame's samples: with the stated prefix, or else with the usual one or none."""
-        size = waveform.grid.size
+        size = frame_samples(waveform)
         if self._prefix is None:
             return tuple(dict.fromkeys((size + usual_prefix(self._link), size)))
         if self._prefix and not waveform.air_interface()[1]:

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.link.link import as_public
+from otfs_torch.link.samples import to_samples, usual_prefix
 from otfs_torch.link.simulator import Frames
 from otfs_torch.recordings.arrays import write_arrays
 from otfs_torch.recordings.axes import frame_axes
-from otfs_torch.recordings.samples import to_samples, usual_prefix
 
 
 def export_transmit(

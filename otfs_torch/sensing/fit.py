@@ -46,6 +46,11 @@ class Fit:
         run = parts[0].run
         return cls(gain, delay[:1], doppler[:1], run) if run > 1 else cls(gain, delay, doppler)
 
+    @classmethod
+    def gather(cls, parts: list["Fit"], frames: list[Tensor]) -> "Fit":
+        """The fits of scattered `frames` of a batch as one, in the batch's order."""
+        return parts[0] if len(parts) == 1 else cls.join(parts)[torch.cat(frames).argsort()]
+
     def __getitem__(self, frames: Tensor) -> "Fit":
         delay, doppler = (x if len(x) == 1 else x[frames] for x in (self.delay, self.doppler))
         return Fit(self.gain[frames], delay, doppler, self.run)
@@ -58,7 +63,8 @@ class Fit:
         return Paths(
             gain.reshape(*batch_shape, *gain.shape[1:]),
             (self.delay * link.grid.delay_resolution).reshape(places).to(gain.real.dtype),
-            (self.doppler * link.grid.doppler_resolution).reshape(places).to(gain.real.dtype),
+            (self.doppler * link.waveform.doppler_resolution).reshape(places).to(gain.real.dtype),
             has_antennas=link.has_antennas,
             run=self.run,
+            is_estimate=True,
         )

@@ -31,7 +31,9 @@ class Lattice:
         v = checks.whole("doppler_oversampling", doppler_oversampling)
         delays = covering(0, spread.max_delay, d)[: d * spread.grid.delay_bins]
         dopplers = covering(spread.min_doppler, spread.max_doppler, v)
-        return cls(delays, dopplers[: v * spread.grid.doppler_bins], d, v)
+        if spread.max_doppler - spread.min_doppler <= spread.grid.doppler_bins + 1e-6:
+            dopplers = dopplers[: v * spread.grid.doppler_bins]  # both ends would be one point
+        return cls(delays, dopplers, d, v)
 
     def refined(self, delay_factor: int, doppler_factor: int) -> "Lattice":
         """This whole-bin lattice with each bin split into points up to half a bin either side."""

@@ -38,7 +38,7 @@ def lattice(
     """
     grid = lattice_of(link, delay_oversampling, doppler_oversampling)
     delay, doppler = grid.points(torch.device("cpu"))
-    return delay[0] * link.grid.delay_resolution, doppler[0] * link.grid.doppler_resolution
+    return delay[0] * link.grid.delay_resolution, doppler[0] * link.waveform.doppler_resolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,14 @@ class LinearModel:
         if link.has_antennas:
             gains = gains.unflatten(-1, (link.tx_antennas, -1))
         run = _shared_run(self.doppler)
-        paths = Paths(gains, self.delay, self.doppler, has_antennas=link.has_antennas, run=run)
+        paths = Paths(
+            gains,
+            self.delay,
+            self.doppler,
+            has_antennas=link.has_antennas,
+            run=run,
+            is_estimate=True,
+        )
         return link.waveform.channel(paths)
 
 
@@ -136,7 +143,7 @@ def linear_model(link: Link, seen: Observation, delay: Tensor, doppler: Tensor) 
         return vectors if basis is None else vectors @ basis
 
     def build() -> Tensor:
-        steps = link.grid.delay_resolution, link.grid.doppler_resolution
+        steps = link.grid.delay_resolution, link.waveform.doppler_resolution
         bins = (
             x.reshape(-1, x.shape[-1]) / s for x, s in zip((delay, doppler), steps, strict=True)
         )

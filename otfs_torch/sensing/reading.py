@@ -102,6 +102,11 @@ def _weighted_against_data(link: Link, whole: Sounding) -> tuple[Sounding, tuple
     return replace(whole, bins=bins, weights=trust.sqrt()), gains
 
 
+def _leak_margin(link: Link) -> float:
+    """Without a guard there is no edge, and every path leaks alike."""
+    return _LEAK_MARGIN if link.overhead else 1.0
+
+
 def _toward_edges(shares: Tensor) -> Tensor:
     return ((shares - _EDGE_SHARE) / (1 - 2 * _EDGE_SHARE)).clamp(0, 1)
 
@@ -109,7 +114,7 @@ def _toward_edges(shares: Tensor) -> Tensor:
 def _whitened_bins(link: Link, plain: Reading, noise_share: float) -> Reading:
     """Evens out noise plus leaked data bin by bin, for a spread too wide for a subspace."""
     shares = _toward_edges((torch.arange(8, dtype=torch.float64) + 0.5) / 8)
-    leak = memo_of(link)("leak by bin", lambda: _LEAK_MARGIN * _leak_by_bin(link, shares))
+    leak = memo_of(link)("leak by bin", lambda: _leak_margin(link) * _leak_by_bin(link, shares))
     weights = (1 + leak / noise_share).rsqrt()
     return Reading(replace(plain.sounding, weights=weights), None)
 
@@ -124,7 +129,7 @@ def _leak_covariance(link: Link, sounding: Sounding, basis: Tensor) -> Tensor:
         echoes = replace(sounding, sent=data).echoes(*_across_spread(link, *shares), link.grid)
         leaks.append(echoes.flatten(1) @ basis)
     leak = torch.cat(leaks)
-    return _LEAK_MARGIN * leak.mH @ leak / len(leak)
+    return _leak_margin(link) * leak.mH @ leak / len(leak)
 
 
 def _whitened_subspace(link: Link, plain: Reading, noise_share: float) -> Reading:

@@ -1,34 +1,18 @@
-"""Pilot layouts: where the pilots go, and which bins are left for data."""
+"""Point pilots, in a frame of their own or among the data."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.checks import NotApplicableError
-from otfs_torch.core.constellations import QAM
-from otfs_torch.core.options import RemembersOptions
-from otfs_torch.core.transforms import sfft
 from otfs_torch.link.layout import Layout
+from otfs_torch.link.pilots.base import Pilots
+from otfs_torch.link.pilots.block import Block
 from otfs_torch.link.spread import Spread
 from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.taps import TapWindow
-
-__all__ = ["Block", "Embedded", "Exclusive", "Layout", "Pilots", "Spread"]
-
-
-class Pilots(RemembersOptions):
-    """The base of the pilot layouts. A subclass defines `lay_out`."""
-
-    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
-        """Where the pilots and the data of `tx` transmit antennas go, for paths within `spread`.
-
-        Raise `NotApplicableError` if they do not fit.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define lay_out.")
 
 
 def _point_pilots(
@@ -56,10 +40,13 @@ class Exclusive(Pilots):
     """A frame of its own for a real, positive point pilot at [M // 2, N // 2].
 
     Several transmit antennas share the rows evenly, each with its pilot in the middle of its share.
+    On OFDM, where a point would sound one subcarrier once, the frame is full of pilots.
     """
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
+        if waveform.in_time_frequency:
+            return Block(N).lay_out(waveform, spread, tx)
         step, reach = M // tx, len(spread.window.delays)
         if step < reach:
             raise NotApplicableError(
@@ -110,6 +97,8 @@ class Embedded(Pilots):
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
+        if waveform.in_time_frequency:
+            raise NotApplicableError("One point cannot sound an OFDM frame. Use pilots=scattered.")
         guard, guard_doppler = self._guards(spread, tx)
         rows = [M // 2 + (antenna - tx // 2) * (guard + 1) for antenna in range(tx)]
         guarded = torch.arange(rows[0] - min(guard, M), rows[-1] + min(guard, M) + 1) % M
@@ -128,27 +117,3 @@ class Embedded(Pilots):
         dopplers = range(dopplers.start - margin, dopplers.stop + margin)
         window = TapWindow(delays, _centred(N) if near.all() else dopplers)
         return _point_pilots(waveform, rows, window, data_mask)
-
-
-@dataclass(frozen=True)
-class Block(Pilots):
-    """M × `symbols` time-frequency pilots, sent from all antennas at once beside the data frame.
-
-    The pilots are pseudo-random 4-QAM, fixed by `seed`. The received block is a time-frequency
-    tensor [..., M, symbols], or [..., rx, M, symbols] with antennas.
-    """
-
-    symbols: int = 8
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        checks.whole("symbols", self.symbols)
-        checks.whole("seed", self.seed, 0)
-
-    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
-        short = waveform.replace(grid=replace(waveform.grid, doppler_bins=self.symbols))
-        shape = (tx, *short.grid.shape)
-        bits = np.random.default_rng(self.seed).integers(2, size=2 * math.prod(shape))
-        block = QAM(4).map(torch.from_numpy(bits), torch.complex128).reshape(shape)
-        data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)
-        return Layout(short, sfft(block), data_mask, shares_frame=False, in_time_frequency=True)

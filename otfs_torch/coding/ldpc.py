@@ -1,0 +1,133 @@
+"""The 5G LDPC code, by Sionna's encoder and decoder."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.memo import Memo
+from otfs_torch.core.options import RemembersOptions
+from otfs_torch.core.tensors import indices_of
+
+_RATES = (1 / 5, 948 / 1024)
+_LONGEST, _LONGEST_AT_LOW_RATE, _SHORTEST = 8448, 3824, 12  # message bits a word
+_CERTAIN = 20.0  # the decoder's largest logit
+_FIRST_LOOK = 2  # iterations before a word may stop: the punctured bits need them
+
+
+@cache
+def _sionna() -> Any:
+    """Its LDPC module. Importing that reseeds torch, so the generators are put back."""
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+        try:
+            return import_module("sionna.phy.fec.ldpc")
+        except ImportError as error:
+            raise ValueError(
+                f'The LDPC code needs Sionna ({error}). In a clone, run: pip install ".[coding]"'
+            ) from None
+
+
+@dataclass(frozen=True)
+class LDPC(RemembersOptions):
+    """The code of 3GPP TS 38.212 with rate matching, and an interleaver over the whole frame.
+
+    Attributes:
+        rate: message bits over coded bits, from 1/5 to 948/1024.
+        iterations: the most rounds of belief propagation. A word stops once it is a code word.
+    """
+
+    rate: float = 0.5
+    iterations: int = 20
+
+    def __post_init__(self) -> None:
+        checks.whole("iterations", self.iterations)
+        if not _RATES[0] <= checks.number("rate", self.rate) <= _RATES[1]:
+            raise ValueError(f"rate={self.rate} is no rate of the 5G code. Give 0.2 to 0.925.")
+
+    def coder(self, frame_bits: int) -> "Coder":
+        """The code for frames of `frame_bits` bits."""
+        return Coder(self, frame_bits)
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """The `message` [..., message bits], and the decoder's `logits` of the frame's own bits."""
+
+    message: Tensor
+    logits: Tensor
+
+
+class Coder:
+    """Fills a frame with `words` words of `k` message bits in `n`. A few bits may be spare."""
+
+    def __init__(self, code: LDPC, frame_bits: int) -> None:
+        longest = _LONGEST if code.rate > 1 / 3 else _LONGEST_AT_LOW_RATE
+        self.words = math.ceil(code.rate * frame_bits / longest)
+        self.n = frame_bits // self.words
+        self.k = min(max(int(code.rate * self.n + 1e-9), math.ceil(self.n * _RATES[0])), longest)
+        if self.k < _SHORTEST:
+            raise ValueError(
+                f"rate={code.rate} leaves {self.k} message bits in a frame, but the 5G code needs "
+                f"{_SHORTEST}. Use a larger grid."
+            )
+        self.frame_bits = frame_bits
+        self.message_bits, self._iterations = self.words * self.k, code.iterations
+        order = np.random.default_rng(0).permutation(frame_bits)
+        self._places, self._parts = torch.from_numpy(order[: self.words * self.n]), Memo()
+        self._on(torch.device("cpu"))
+
+    def _on(self, device: torch.device) -> tuple[Any, Any, Tensor]:
+        """The encoder, the decoder of whole words, and its parity checks."""
+
+        def build() -> tuple[Any, Any, Tensor]:
+            ldpc, where = _sionna(), {"device": str(device), "precision": "single"}
+            encoder = ldpc.LDPC5GEncoder(self.k, self.n, check_input=False, **where)
+            matrix = ldpc.LDPC5GDecoder(encoder, **where).pcm
+            options = {"hard_out": False, "return_state": True, "llr_max": _CERTAIN}
+            places = torch.from_numpy(np.stack(matrix.nonzero())).long().to(device)
+            return encoder, ldpc.LDPCBPDecoder(matrix, **options, **where), places
+
+        return self._parts(device, build)
+
+    def encode(self, message: Tensor, filler: Tensor | None = None) -> Tensor:
+        """The frame's bits [..., bits] for `message`. Spare bits are those of `filler`, or zero."""
+        words = self._on(message.device)[0](message.reshape(-1, self.k).float())
+        words = words.reshape(*message.shape[:-1], -1).to(message)
+        if filler is None:
+            filler = words.new_zeros(*words.shape[:-1], self.frame_bits)
+        return filler.index_copy(-1, self._places.to(message.device), words)
+
+    def decode(self, logits: Tensor) -> Decoded:
+        """Decode log P(1)/P(0) of the frame's bits [..., bits]."""
+        encoder, decoder, (check, bit) = self._on(logits.device)
+        places = self._places.to(logits.device)
+        # Rate matching leaves out a word's first 2Z bits, and the known zeros after its message.
+        sent = torch.arange(self.n, device=logits.device) + 2 * encoder.z
+        sent = sent + (sent >= self.k) * (encoder.k_ldpc - self.k)
+        heard = logits.detach()[..., places].reshape(-1, self.n).float()
+        prior = heard.new_zeros(len(heard), decoder.num_vns)
+        prior[:, self.k : encoder.k_ldpc], prior[:, sent] = -_CERTAIN, heard
+        result, live, state, done = (
+            prior.clone(),
+            torch.arange(len(prior), device=sent.device),
+            None,
+            0,
+        )
+        while len(live) and done < self._iterations:
+            steps = min(1 if done else _FIRST_LOOK, self._iterations)
+            posterior, state = decoder(prior[live], num_iter=steps, msg_v2c=state)
+            result[live], done = posterior, done + steps
+            ones = (posterior > 0).T.contiguous().to(torch.uint8)
+            sums = ones.new_zeros(decoder.num_cns, len(live)).index_add_(0, check, ones[bit])
+            unfinished = indices_of((sums % 2).any(0))
+            live, state = live[unfinished], state[unfinished]
+        batch = logits.shape[:-1]
+        own = result[:, sent].reshape(*batch, -1).to(logits)
+        message = (result[:, : self.k] > 0).to(torch.uint8).reshape(*batch, -1)
+        return Decoded(message, logits.detach().index_copy(-1, places, own))

@@ -1,0 +1,20 @@
+"""Pilot layouts: where the pilots go, and which bins are left for data."""
+
+from otfs_torch.link.layout import Layout
+from otfs_torch.link.pilots.base import Pilots
+from otfs_torch.link.pilots.block import Block
+from otfs_torch.link.pilots.points import Embedded, Exclusive
+from otfs_torch.link.pilots.scattered import Scattered
+from otfs_torch.link.pilots.superimposed import Superimposed
+from otfs_torch.link.spread import Spread
+
+__all__ = [
+    "Block",
+    "Embedded",
+    "Exclusive",
+    "Layout",
+    "Pilots",
+    "Scattered",
+    "Spread",
+    "Superimposed",
+]

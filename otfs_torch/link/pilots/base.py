@@ -1,0 +1,30 @@
+"""What every pilot layout provides."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.core.constellations import QAM
+from otfs_torch.core.options import RemembersOptions
+from otfs_torch.link.layout import Layout
+from otfs_torch.link.spread import Spread
+from otfs_torch.waveforms.base import Waveform
+
+
+class Pilots(RemembersOptions):
+    """The base of the pilot layouts. A subclass defines `lay_out`."""
+
+    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        """Where the pilots and the data of `tx` transmit antennas go, for paths within `spread`.
+
+        Raise `NotApplicableError` if they do not fit.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define lay_out.")
+
+
+def known_symbols(shape: tuple[int, ...], seed: int = 0) -> Tensor:
+    """Pseudo-random 4-QAM in double precision."""
+    bits = np.random.default_rng(seed).integers(2, size=2 * math.prod(shape))
+    return QAM(4).map(torch.from_numpy(bits), torch.complex128).reshape(shape)

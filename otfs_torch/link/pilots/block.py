@@ -1,0 +1,36 @@
+"""A block of pilots beside the data frame."""
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from otfs_torch.core import checks
+from otfs_torch.core.transforms import sfft
+from otfs_torch.link.layout import Layout
+from otfs_torch.link.pilots.base import Pilots, known_symbols
+from otfs_torch.link.spread import Spread
+from otfs_torch.waveforms.base import Waveform
+
+
+@dataclass(frozen=True)
+class Block(Pilots):
+    """M × `symbols` time-frequency pilots, sent from all antennas at once beside the data frame.
+
+    The pilots are pseudo-random 4-QAM, fixed by `seed`. The received block is a time-frequency
+    tensor [..., M, symbols], or [..., rx, M, symbols] with antennas.
+    """
+
+    symbols: int = 8
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checks.whole("symbols", self.symbols)
+        checks.whole("seed", self.seed, 0)
+
+    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        short = waveform.replace(grid=replace(waveform.grid, doppler_bins=self.symbols))
+        block = known_symbols((tx, *short.grid.shape), self.seed)
+        data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)
+        if waveform.in_time_frequency:
+            return Layout(short, block, data_mask, shares_frame=False)
+        return Layout(short, sfft(block), data_mask, shares_frame=False, in_time_frequency=True)

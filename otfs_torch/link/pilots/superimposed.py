@@ -1,0 +1,49 @@
+"""A chirp on top of the data."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from otfs_torch.core import checks
+from otfs_torch.core.tensors import phasor
+from otfs_torch.core.transforms import dzt
+from otfs_torch.link.layout import Layout
+from otfs_torch.link.pilots.base import Pilots
+from otfs_torch.link.spread import Spread
+from otfs_torch.waveforms.base import Waveform
+
+
+@dataclass(frozen=True)
+class Superimposed(Pilots):
+    """The chirp exp(jπc · t(t + Q mod 2)/Q) over the whole data frame, with no guard.
+
+    A delay of d samples looks like a Doppler of c · d bins, modulo Q. So c, `sweeps`, is by default
+    chosen to keep all those pairs farthest from what two paths of the spread can differ by. Further
+    antennas send the same chirp, each delayed beyond the spread of the one before.
+    """
+
+    sweeps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.sweeps is not None:
+            checks.whole("sweeps", self.sweeps)
+
+    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        Q, apart = waveform.grid.size, math.ceil(spread.max_delay) + 2
+        widths = tx * apart - 1, spread.max_doppler - spread.min_doppler + 1
+        sweeps = self.sweeps or _clearest(Q, *widths)
+        t = torch.arange(Q) - apart * torch.arange(tx)[:, None]
+        chirps = phasor((t * (t + Q % 2) % (2 * Q) * sweeps % (2 * Q)).double() / (2 * Q))
+        data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)
+        return Layout(waveform, dzt(chirps, waveform.grid.delay_bins), data_mask, True)
+
+
+def _clearest(size: int, delays: float, dopplers: float) -> int:
+    """The c, coprime to `size`, whose points (d, c · d) keep farthest from zero, in these units."""
+    square = math.sqrt(size * dopplers / delays)  # where the points lie as far apart on both axes
+    sweeps = torch.arange(1, min(size // 2, int(4 * square)) + 2)
+    sweeps = sweeps[sweeps.gcd(torch.tensor(size)) == 1]
+    delay = torch.arange(1, int(2 * size / square) + 2)[:, None]
+    doppler = (delay * sweeps + size // 2) % size - size // 2
+    return int(sweeps[torch.maximum(delay / delays, doppler.abs() / dopplers).amin(0).argmax()])

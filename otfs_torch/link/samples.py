@@ -1,0 +1,49 @@
+"""Frames as the time samples that are on the air, in each waveform's own order and prefix."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core.operators import adjoint
+from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.link.link import Link
+from otfs_torch.waveforms.base import Waveform
+
+
+def usual_prefix(link: Link) -> int:
+    """The frame's own cyclic prefix in samples: the spread's whole delay bins, if it has one."""
+    _, has_prefix = link.waveform.air_interface()
+    return link.spread.window.delays[-1] if has_prefix else 0
+
+
+def frame_samples(waveform: Waveform) -> int:
+    """A frame's samples, with its symbols' prefixes and without its own."""
+    M, N = waveform.grid.shape
+    return (M + waveform.symbol_prefix) * N
+
+
+def _with_prefix(samples: Tensor, prefix: int) -> Tensor:
+    return torch.cat([samples[..., samples.shape[-1] - prefix :], samples], -1)
+
+
+def to_samples(waveform: Waveform, frames: Tensor, prefix: int) -> Tensor:
+    """Frames [..., antennas, M, N] as samples [..., antennas, prefix + `frame_samples`]."""
+    samples = waveform.air_interface()[0].apply(idzt(frames))
+    symbols = samples.unflatten(-1, (-1, waveform.grid.delay_bins))
+    return _with_prefix(_with_prefix(symbols, waveform.symbol_prefix).flatten(-2), prefix)
+
+
+def from_samples(waveform: Waveform, samples: Tensor) -> Tensor:
+    """Received samples [..., antennas, prefix + `frame_samples`] as frames."""
+    M, N = waveform.grid.shape
+    symbols = samples[..., -frame_samples(waveform) :].unflatten(-1, (N, -1))[..., -M:]
+    return dzt(adjoint(waveform.air_interface()[0], symbols.flatten(-2)), M)
+
+
+def sent_samples(link: Link) -> int:
+    """All that one data frame takes of the air: its pilot's frame and every prefix too."""
+    try:
+        prefix = usual_prefix(link)
+    except ValueError:  # a waveform without exact samples is counted at one a bin
+        prefix = 0
+    waveforms = [link.waveform, *[link.layout.waveform] * (not link.layout.shares_frame)]
+    return sum(prefix + frame_samples(waveform) for waveform in waveforms)
