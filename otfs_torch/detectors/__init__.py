@@ -1,8 +1,10 @@
 """Detectors: each turns an estimated channel and an observation into soft symbols and bits."""
 
 from otfs_torch.detectors.base import Detection, Detector
+from otfs_torch.detectors.ep import EP
 from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.detectors.message_passing import MessagePassing
+from otfs_torch.detectors.soft_bits import honest_logits
 from otfs_torch.detectors.tf_lmmse import TFLMMSE
 
-__all__ = ["LMMSE", "TFLMMSE", "Detection", "Detector", "MessagePassing"]
+__all__ = ["EP", "LMMSE", "TFLMMSE", "Detection", "Detector", "MessagePassing", "honest_logits"]

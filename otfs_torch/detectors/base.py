@@ -13,6 +13,8 @@ from otfs_torch.core.tensors import energy
 from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation, Received
 
+Calibrate = Callable[[], tuple[Tensor, Tensor]]
+
 
 class Detection:
     """Detected data. With antennas, every tensor has an axis for the transmit antennas.
@@ -22,18 +24,26 @@ class Detection:
     """
 
     def __init__(
-        self, link: Link, scaled: Tensor, calibrate: Callable[[], tuple[Tensor, Tensor]]
+        self, link: Link, scaled: Tensor, calibrate: Calibrate, guess: Calibrate | None = None
     ) -> None:
         """`scaled` [..., tx, M, N] are the symbols times a positive gain.
 
         `calibrate` gives that gain and the unbiased error variance. It may cost as much as
-        detection, and runs only if something needs it.
+        detection, and runs only if something needs it. `guess` is a cheap stand-in for it, for
+        `honest_logits`, which corrects its scale.
         """
         self._link, self.scaled, self._calibrate = link, scaled, calibrate
+        self._guess = guess
 
     @cached_property
-    def _calibration(self) -> tuple[Tensor, Tensor]:
+    def calibration(self) -> tuple[Tensor, Tensor]:
+        """The gain of `scaled`, and the unbiased error variance."""
         return self._calibrate()
+
+    @property
+    def rough_calibration(self) -> tuple[Tensor, Tensor]:
+        """The same, right up to a factor for each frame."""
+        return self.calibration if self._guess is None else self._guess()
 
     def _masked(self, values: Tensor) -> Tensor:
         return as_public(self._link, values * self._link.data_mask.to(values.device))
@@ -41,12 +51,12 @@ class Detection:
     @cached_property
     def symbols(self) -> Tensor:
         """Soft, unbiased symbols [..., M, N], zero off the data mask."""
-        return self._masked(self.scaled / self._calibration[0])
+        return self._masked(self.scaled / self.calibration[0])
 
     @cached_property
     def variance(self) -> Tensor:
         """The variance of each symbol's error [..., M, N], zero off the data mask."""
-        return self._masked(self._calibration[1].expand(self.scaled.shape))
+        return self._masked(self.calibration[1].expand(self.scaled.shape))
 
     @cached_property
     def bits(self) -> Tensor:

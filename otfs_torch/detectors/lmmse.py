@@ -15,11 +15,18 @@ from otfs_torch.core.solvers import conjugate_gradients
 from otfs_torch.core.tensors import all_true, unit_probe
 from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
+from otfs_torch.detectors.blocks import Blocks
 from otfs_torch.detectors.preconditioner import ShortTimeSpectrum
 from otfs_torch.link.link import Link
+from otfs_torch.waveforms.noise import Noise
 
 _LEAST_NOISE = 1e-4  # at which the error of `for_many_uses` is still lost in the noise
 _EXACT_UP_TO = 256  # symbols a frame for which each symbol's own gain is solved for
+
+
+def is_small(link: Link) -> bool:
+    """Whether a frame has so few symbols that each can be treated on its own."""
+    return link.tx_antennas * link.grid.size <= _EXACT_UP_TO
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,7 @@ class LMMSE(Detector):
 
     D is the data mask and σ²C the noise covariance. Each symbol is then divided by its gain. That
     gain is exact in frames of up to 256 symbols; in larger ones it is measured with one probe,
-    for each delay row.
+    for each delay row. OFDM's symbols do not interfere, so there all is exact, symbol by symbol.
 
     Args:
         link: the link.
@@ -75,6 +82,10 @@ class LMMSE(Detector):
 
     def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         link, M = self.link, self.link.grid.delay_bins
+        if link.waveform.in_time_frequency:
+            ones = torch.ones((), dtype=noise_var.dtype, device=frames.device)
+            scaled, error = Blocks.of(link, estimate, frames).solve(frames, noise_var, ones)
+            return Detection(link, scaled, lambda: linear_calibration(error))
         channel, samples = estimate.operator(frames.dtype), idzt(frames)
         noise = noise_var[..., None, None]
         is_fast = frames.dtype == torch.complex64 and all_true(noise > _LEAST_NOISE)
@@ -95,10 +106,16 @@ class LMMSE(Detector):
         def solve(target: Tensor) -> Tensor:
             return dzt(conjugate_gradients(system, target, goal, self.iterations), M)
 
+        def guess() -> tuple[Tensor, Tensor]:
+            return linear_calibration(spectrum.mean_square_error(noise))
+
+        # Coloured noise makes the delay rows differ, and a small frame is too little to fit on.
+        is_even = type(link.waveform.noise_model) is Noise and not is_small(link)
         return Detection(
             link,
             solve(system.matched(samples)),
             lambda: linear_calibration(self._mean_square_error(solve, noise.sqrt(), mask)),
+            guess if is_even else None,
         )
 
     def _mean_square_error(
@@ -112,7 +129,7 @@ class LMMSE(Detector):
             solution = solve(deviation * idzt(probe * mask))
             return deviation[..., None] * (probe.conj() * solution).real
 
-        if symbols <= _EXACT_UP_TO:
+        if is_small(self.link):
             units = torch.eye(symbols).to(mask)
             return probed(units.reshape(symbols, *[1] * (deviation.ndim - 2), *shape)).sum(0)
         return _shrunk_row_means(probed(unit_probe(shape, mask)), mask.real)

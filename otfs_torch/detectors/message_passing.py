@@ -5,6 +5,7 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
+from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.tensors import all_true, energy, phasor, power, unit_probe
 from otfs_torch.detectors.base import Detection, Detector
 from otfs_torch.link.link import Link, require_single_antenna
@@ -18,7 +19,7 @@ _SWING = 1.2  # a round that raises the misfit by this factor shows the messages
 
 
 class MessagePassing(Detector):
-    """Gaussian message passing (Raviteja, Phan, Hong and Viterbo, 2018), for any waveform.
+    """Gaussian message passing (Raviteja, Phan, Hong and Viterbo, 2018), for any OTFS waveform.
 
     Each symbol is joined to the bins of the channel's strongest taps. The power of all other taps
     counts as noise, and the noise is taken to be white. The result is that of the round whose
@@ -38,6 +39,8 @@ class MessagePassing(Detector):
     ) -> None:
         super().__init__(link)
         require_single_antenna(link, self, "lmmse")
+        if link.waveform.in_time_frequency:
+            raise NotApplicableError("MessagePassing needs delay-Doppler taps. Use ep or lmmse.")
         self.taps = None if taps is None else min(checks.whole("taps", taps), link.grid.size)
         self.iterations = checks.whole("iterations", iterations)
         self.damping = checks.number("damping", checks.positive("damping", damping), 0, 1)

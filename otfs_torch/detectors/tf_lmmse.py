@@ -1,11 +1,14 @@
 """The one-tap time-frequency LMMSE detector."""
 
+import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
+from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.tensors import energy, power, unit_probe
 from otfs_torch.core.transforms import isfft, sfft
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
+from otfs_torch.detectors.blocks import matrices
 from otfs_torch.link.link import Link, require_single_antenna
 
 
@@ -13,14 +16,31 @@ class TFLMMSE(Detector):
     """X̂[m, n] = H*[m, n] · Y[m, n] / (|H[m, n]|² + σ²) (Wang, Shi, Wang and Song, (45)).
 
     It is the exact LMMSE on `Ideal` with a frame full of data. On other waveforms, what one tap a
-    bin leaves out of the channel is added to σ².
+    bin leaves out of the channel is added to σ². On OFDM it is the usual one-tap receiver, also
+    with antennas, which it separates bin by bin.
     """
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        require_single_antenna(link, self, "lmmse")
+        if not link.waveform.in_time_frequency:
+            require_single_antenna(link, self, "lmmse")
+
+    def _on_subcarriers(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+        link, M = self.link, self.link.grid.delay_bins
+        blocks = matrices(link, estimate, frames)[0].unflatten(-1, (-1, M)).unflatten(-3, (-1, M))
+        taps = blocks.diagonal(dim1=-3, dim2=-1).movedim(-1, -3)  # [..., N, M, rx, tx]
+        left_out = (energy(blocks, 5) - energy(taps, 4)).clamp_min(0)
+        noise = (noise_var + left_out / (link.rx_antennas * link.grid.size))[..., None, None, None]
+        inverse = torch.cholesky_inverse(
+            loaded_cholesky((taps.mH @ taps).expand(*frames.shape[:-3], -1, -1, -1, -1), noise)
+        )
+        scaled = (inverse @ taps.mH @ frames.transpose(-3, -1)[..., None])[..., 0]
+        error = (noise * inverse.diagonal(dim1=-2, dim2=-1).real).transpose(-3, -1)
+        return Detection(link, scaled.transpose(-3, -1), lambda: linear_calibration(error))
 
     def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+        if self.link.waveform.in_time_frequency:
+            return self._on_subcarriers(estimate, frames, noise_var)
         grid = self.link.grid
         impulse = frames.new_zeros(1, *grid.shape)
         impulse[0, grid.delay_bins // 2, grid.doppler_bins // 2] = 1

@@ -4,6 +4,7 @@ from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.data_aided import DataAided
 from otfs_torch.estimators.focuss import FOCUSS
 from otfs_torch.estimators.hybrid import Hybrid
+from otfs_torch.estimators.interpolation import Interpolation
 from otfs_torch.estimators.learned.hybrid import LearnedHybrid
 from otfs_torch.estimators.learned.mmle import UnrolledMMLE
 from otfs_torch.estimators.learned.sbl import UnrolledSBL
@@ -17,6 +18,7 @@ from otfs_torch.estimators.path_by_path import PathByPath
 from otfs_torch.estimators.sbl import RGBL, SBL
 from otfs_torch.estimators.threshold import Threshold
 from otfs_torch.estimators.tse import TSE
+from otfs_torch.estimators.turbo import Turbo
 from otfs_torch.estimators.wiener import Wiener
 
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "DataAided",
     "Estimator",
     "Hybrid",
+    "Interpolation",
     "LearnedHybrid",
     "ModelDependent",
     "ModelFree",
@@ -37,6 +40,7 @@ __all__ = [
     "OffGridSBL",
     "PathByPath",
     "Threshold",
+    "Turbo",
     "UnrolledMMLE",
     "UnrolledSBL",
     "Wiener",

@@ -1,7 +1,6 @@
 """What every estimator takes and gives."""
 
-import torch
-from torch import nn
+from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.options import RemembersOptions
@@ -10,7 +9,9 @@ from otfs_torch.link.observation import Observation
 from otfs_torch.sensing.aliases import without_aliases
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.measure import measure, measure_by_leakage
+from otfs_torch.sensing.measure import measure, measure_by_leakage, measure_with_data
+
+_VALUES_AT_ONCE = 2**13  # with data every frame has atoms of its own, so few fit in the cache
 
 
 class Estimator(RemembersOptions, nn.Module):
@@ -54,8 +55,16 @@ class PathEstimator(Estimator):
             without_aliases(link, part.dictionary, self.fit_paths(part))
             for part in parts or [measure(link, seen)]
         ]
-        fit = Fit.join(fits)
-        return self.to_channel(fit[torch.cat(frames).argsort()] if len(fits) > 1 else fit, seen)
+        return self.to_channel(Fit.gather(fits, frames), seen)
+
+    def fit_with_data(self, seen: Observation, data: Tensor, doubt: Tensor | float = 0.0) -> Fit:
+        """The paths that take `data` for what was sent; see `measure_with_data`."""
+        link = self.link
+        data = data.reshape(-1, link.tx_antennas, *link.grid.shape)
+        measurement = measure_with_data(link, seen, data, doubt)
+        size = max(1, _VALUES_AT_ONCE // measurement.dictionary.size)
+        starts = range(0, len(measurement), size)
+        return Fit.join([self.fit_paths(measurement[i : i + size]) for i in starts])
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         """The paths of each frame of `measurement`."""
@@ -65,3 +74,13 @@ class PathEstimator(Estimator):
         """The channel of `fit`, with the leading axes of `seen`."""
         batch_shape = seen.pilot.shape[: -3 if self.link.has_antennas else -2]
         return self.link.waveform.channel(fit.paths(self.link, batch_shape))
+
+
+def path_based(estimator: nn.Module) -> PathEstimator:
+    """`estimator`, if it can be given known data."""
+    if not isinstance(estimator, PathEstimator):
+        raise TypeError(
+            f"estimator={type(estimator).__name__} is no path-based estimator. Use one such as "
+            "path_by_path, newton, omp or sbl."
+        )
+    return estimator

@@ -4,14 +4,10 @@ from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.lmmse import LMMSE
-from otfs_torch.estimators.base import Estimator, PathEstimator
+from otfs_torch.estimators.base import Estimator, path_based
 from otfs_torch.estimators.path_by_path import PathByPath
 from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.measure import measure_with_data
-
-_SAMPLES_AT_ONCE = 2**13  # every frame has atoms of its own, so few frames fit in the cache
 
 
 class DataAided(Estimator):
@@ -38,12 +34,7 @@ class DataAided(Estimator):
         if estimator is None:
             require_single_antenna(link, self, "its option estimator=newton or estimator=rg_omp")
             estimator = PathByPath(link)
-        if not isinstance(estimator, PathEstimator):
-            raise TypeError(
-                f"estimator={type(estimator).__name__} is no path-based estimator. Use one such as "
-                "path_by_path, newton, omp or sbl."
-            )
-        self.estimator = estimator
+        self.estimator = path_based(estimator)
         self.rounds = checks.whole("rounds", rounds, 0)
         self.detector = LMMSE(link) if detector is None else detector
 
@@ -52,11 +43,5 @@ class DataAided(Estimator):
         estimate = self.estimator(seen)
         for _ in range(self.rounds):
             data = link.map(self.detector(estimate, seen).bits, estimate.dtype)
-            measurement = measure_with_data(
-                link, seen, data.reshape(-1, link.tx_antennas, *link.grid.shape)
-            )
-            size = max(1, _SAMPLES_AT_ONCE // measurement.dictionary.size)
-            starts = range(0, len(measurement), size)
-            fit = Fit.join([self.estimator.fit_paths(measurement[i : i + size]) for i in starts])
-            estimate = self.estimator.to_channel(fit, seen)
+            estimate = self.estimator.to_channel(self.estimator.fit_with_data(seen, data), seen)
         return estimate

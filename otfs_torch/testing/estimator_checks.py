@@ -19,9 +19,11 @@ from otfs_torch.fading.scatterers import RandomPaths
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.pilots import Block, Embedded, Exclusive
+from otfs_torch.link.pilots.scattered import Scattered
 from otfs_torch.link.simulator import Frames, Simulator
 from otfs_torch.training.checkpoints import load_model, save_model
 from otfs_torch.waveforms.dzt import DZT
+from otfs_torch.waveforms.ofdm import OFDM
 from otfs_torch.waveforms.sampled import Sampled
 from otfs_torch.waveforms.zak import Zak
 
@@ -214,6 +216,7 @@ def _links() -> Iterator[tuple[str, Link]]:
     yield "an exclusive pilot", Link(Zak(_GRID), Exclusive(), *spread)
     yield "an embedded pilot", Link(DZT(_GRID), Embedded(), *spread)
     yield "a pilot block", Link(Sampled(_GRID), Block(4), *spread)
+    yield "OFDM", Link(OFDM(_GRID, prefix=2), Scattered(), *spread)
     yield "2 × 3 antennas", Link(Sampled(_GRID), Block(4), *spread, tx_antennas=2, rx_antennas=3)
 
 
@@ -224,7 +227,7 @@ def _built(cls: type, link: Link, options: dict[str, Any]) -> nn.Module:
 def check_estimator(cls: type, **options: Any) -> None:
     """Raise `AssertionError`, naming the rule and a remedy, unless `cls(link, **options)` is sound.
 
-    It is tried on four small links, less those that it refuses with `NotApplicableError`. The
+    It is tried on five small links, less those that it refuses with `NotApplicableError`. The
     rules are: shapes, dtypes, unchanged inputs, finite results from −30 to 100 dB, batch
     independence, a truthful `uses_data = False`, and with parameters, gradients and a checkpoint
     round trip. They say nothing of accuracy. Global random state is left as it was.

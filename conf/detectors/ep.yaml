@@ -1,0 +1,3 @@
+# Expectation propagation around lmmse.
+ep:
+  _target_: otfs_torch.detectors.EP

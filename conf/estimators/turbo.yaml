@@ -1,0 +1,3 @@
+# Estimation and detection in rounds, with soft symbols as pilots.
+turbo:
+  _target_: otfs_torch.estimators.Turbo

@@ -1,0 +1,77 @@
+"""Expectation propagation."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.channel import Channel, respond
+from otfs_torch.detectors.base import Detection, Detector, linear_calibration
+from otfs_torch.detectors.blocks import Blocks
+from otfs_torch.detectors.lmmse import LMMSE, is_small
+from otfs_torch.link.link import Link
+
+_LEAST_VARIANCE = 1e-4
+
+
+class EP(Detector):
+    """Expectation propagation: `LMMSE` and the constellation take turns, each told only what the
+    other has added.
+
+    The linear step takes each symbol for Gaussian, of mean m and variance τ, and gives z = x +
+    noise of variance v. The constellation turns z into a mean μ and a variance s, and then
+    1/τ = 1/s − 1/v and m = τ · (μ/s − z/v). On OFDM and in frames of up to 256 symbols, each symbol
+    has its own τ. Otherwise a frame has one.
+
+    Args:
+        link: the link.
+        rounds: how many linear steps follow the first, which is `LMMSE`.
+        damping: the weight of a new m and τ against the old ones.
+    """
+
+    def __init__(self, link: Link, rounds: int = 6, damping: float = 0.7) -> None:
+        super().__init__(link)
+        self.rounds = checks.whole("rounds", rounds, 0)
+        self.damping = checks.number("damping", checks.positive("damping", damping), 0, 1)
+        self.linear = LMMSE(link)
+        self._is_dense = link.waveform.in_time_frequency or is_small(link)
+
+    def _linear(
+        self, estimate: Channel, frames: Tensor, noise_var: Tensor, prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The unbiased symbols and their errors' variances, for a prior of zero mean."""
+        if self._is_dense:
+            scaled, error = Blocks.of(self.link, estimate, frames).solve(frames, noise_var, prior)
+            gain, variance = linear_calibration(error)
+        else:
+            deviation = prior.sqrt()
+            found = self.linear.detect(
+                estimate, frames / deviation, noise_var / prior[..., 0, 0, 0]
+            )
+            scaled, (gain, variance) = found.scaled * deviation, found.calibration
+        return scaled / gain, (prior * variance).expand(scaled.shape)
+
+    def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
+        link, mask = self.link, self.link.data_mask.to(frames.device)
+
+        def pooled(values: Tensor) -> Tensor:
+            if self._is_dense:
+                return values
+            return link.layout.on_data(values).mean((-2, -1))[..., None, None, None]
+
+        prior = torch.ones_like(noise_var.expand(frames.shape[:-3]))[..., None, None, None]
+        symbols, variance = self._linear(estimate, frames, noise_var, prior)
+        mean = torch.zeros_like(symbols)
+        for _ in range(self.rounds):
+            belief, doubt = link.constellation.posterior(symbols, variance)
+            share = pooled(doubt / variance)
+            # Where the constellation leaves a symbol less sure than before, its old prior stays.
+            step = self.damping * (share < 0.95)
+            share = share.clamp_max(0.95)
+            mean = mean + step * ((belief - share * symbols) / (1 - share) * mask - mean)
+            prior = prior + step * (
+                (pooled(doubt) / (1 - share)).clamp_min(_LEAST_VARIANCE) - prior
+            )
+            left = frames - respond(estimate, mean)
+            change, variance = self._linear(estimate, left, noise_var, prior)
+            symbols = mean + change
+        return Detection(link, symbols, lambda: (torch.ones_like(variance), variance))

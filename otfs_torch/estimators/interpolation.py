@@ -1,0 +1,57 @@
+"""OFDM's usual estimator."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.core.channel import Channel
+from otfs_torch.core.checks import NotApplicableError
+from otfs_torch.core.operators import Adjoint, Chain, Mix, ToBins
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation, Received
+
+
+def _linear(places: Tensor, size: int) -> Tensor:
+    """The matrix [size, places] that joins values at `places` by straight lines."""
+    columns = [np.interp(np.arange(size), places.numpy(), unit) for unit in np.eye(len(places))]
+    return torch.from_numpy(np.stack(columns, 1))
+
+
+class Interpolation(Estimator):
+    """Least squares on each pilot, Y / X, joined by straight lines along both axes.
+
+    The estimate has one tap a bin, so it knows nothing of intercarrier interference.
+    """
+
+    uses_data = False
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        is_pilot, (M, N) = link.layout.pilot != 0, link.grid.shape
+        others = link.data_mask if link.layout.shares_frame else 0
+        is_clean = (is_pilot.sum(0) + others).max() == 1
+        lattices = [(x.any(1).nonzero()[:, 0], x.any(0).nonzero()[:, 0]) for x in is_pilot]
+        if not link.waveform.in_time_frequency or not is_clean:
+            raise NotApplicableError(
+                "Interpolation needs OFDM pilots that nothing else is sent on. Use waveform=ofdm "
+                "with pilots=scattered."
+            )
+        self._lattices = [(m, n, _linear(m, M), _linear(n, N)) for m, n in lattices]
+
+    def forward(self, seen: Observation) -> Channel:
+        link, received = self.link, Received.pilot(self.link, seen)
+        frames, responses = received.frames / received.pilot_amplitude, []
+        for pilot, (rows, columns, across, along) in zip(
+            link.layout.pilot, self._lattices, strict=True
+        ):
+            sent = pilot[rows[:, None], columns].to(frames)
+            heard = frames[..., rows[:, None].to(frames.device), columns.to(frames.device)]
+            responses.append(across.to(frames) @ (heard / sent) @ along.to(frames).T)
+        taps, to_bins = torch.stack(responses, -3).mT.flatten(-2), ToBins(link.grid.delay_bins)
+        return Channel(
+            link.grid,
+            lambda dtype: Chain([to_bins, Mix(taps.to(dtype)), Adjoint(to_bins)]),
+            taps[..., 0, 0, 0],
+            (link.rx_antennas, link.tx_antennas) if link.has_antennas else None,
+        )

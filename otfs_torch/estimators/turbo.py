@@ -1,0 +1,96 @@
+"""Turbo estimation."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core import checks
+from otfs_torch.core.channel import Channel, respond
+from otfs_torch.core.tensors import any_true, indices_of, power, unit_probe
+from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.ep import EP
+from otfs_torch.detectors.lmmse import LMMSE
+from otfs_torch.detectors.soft_bits import honest_logits
+from otfs_torch.estimators.base import Estimator, path_based
+from otfs_torch.estimators.sbl import RGBL
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation, with_one_batch_axis
+from otfs_torch.sensing.fit import Fit
+
+# A frame stops once its symbols' errors bring less than this many noise variances to a bin, or
+# once that changes by less than this share.
+_SURE, _STALLED = 0.02, 0.1
+
+
+class Turbo(Estimator):
+    """Estimation and detection in rounds, with soft symbols as pilots.
+
+    Each round detects with the estimate's error counted as noise, decodes if the link has a code,
+    and turns the bits' logits into each symbol's mean and variance. The means join the pilot, the
+    variances count as noise, and the channel is estimated again. The first rounds detect with
+    `LMMSE`, since a stronger detector behind a poor estimate locks on to its own errors.
+
+    Args:
+        link: the link.
+        estimator: any path-based estimator of this link. By default `RGBL`, which is `SBL` on one
+            antenna: at the first round's low SNR it is ahead of `Newton`.
+        rounds: the most, with each of the two detectors. A frame stops once its symbols are sure,
+            or no longer change.
+        detector: for the later rounds. By default `EP` with two rounds.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        estimator: Estimator | None = None,
+        rounds: int = 8,
+        detector: Detector | None = None,
+    ) -> None:
+        super().__init__(link)
+        self.estimator = path_based(RGBL(link) if estimator is None else estimator)
+        self.rounds = checks.whole("rounds", rounds, 0)
+        self.linear = LMMSE(link, tolerance=0.1)
+        self.detector = EP(link, rounds=2) if detector is None else detector
+
+    @torch.no_grad()
+    def _soft_symbols(
+        self, detector: Detector, estimate: Channel, seen: Observation
+    ) -> tuple[Tensor, Tensor]:
+        """Their means [B, tx, M, N], and the power [B] that their errors bring to a bin."""
+        link = self.estimator.link
+        logits = honest_logits(link, detector, estimate, seen)
+        if link.coder is not None:
+            logits = link.coder.decode(logits).logits
+        mean, variance = (
+            link.layout.to_frames(x.unflatten(-1, (link.tx_antennas, -1)))
+            for x in link.constellation.moments(logits)
+        )
+        echo = respond(estimate, variance.sqrt() * unit_probe(mean.shape[-3:], mean))
+        return mean, power(echo).mean((1, 2, 3))
+
+    def _rounds(self, detector: Detector, estimate: Channel, seen: Observation) -> Fit:
+        inner, frames = self.estimator, torch.arange(len(seen.pilot), device=seen.pilot.device)
+        before = torch.full_like(torch.as_tensor(seen.noise_var), torch.inf)
+        fits: list[Fit] = []
+        finished: list[Tensor] = []
+        for left in reversed(range(self.rounds)):
+            data, doubt = self._soft_symbols(detector, estimate, seen)
+            fit = inner.fit_with_data(seen, data, doubt)
+            change = (doubt - before).abs()
+            # Far from the truth the first rounds gain little, and are no sign of a standstill.
+            is_moving = (change > _STALLED * doubt) | (doubt > 2 * seen.noise_var)
+            goes_on = (doubt > _SURE * seen.noise_var) & is_moving
+            if not left or not any_true(goes_on):
+                break
+            done, rest = indices_of(~goes_on), indices_of(goes_on)
+            fits, finished = [*fits, fit[done]], [*finished, frames[done]]
+            seen, frames, before = seen.of_frames(rest), frames[rest], doubt[rest]
+            estimate = inner.to_channel(fit[rest], seen)
+        return Fit.gather([*fits, fit], [*finished, frames])
+
+    def forward(self, seen: Observation) -> Channel:
+        inner = self.estimator
+        if not self.rounds:
+            return inner(seen)
+        flat = with_one_batch_axis(inner.link, seen)
+        rough = inner.to_channel(self._rounds(self.linear, inner(flat), flat), flat)
+        return inner.to_channel(self._rounds(self.detector, rough, flat), seen)
