@@ -4,6 +4,7 @@ defaults:
   - waveform: zak
   - channel: veh_a
   - pilots: exclusive
+  - code: none
   - estimators: [hybrid, sbl, newton, perfect]
   - tuned: none
   - detectors: [lmmse]
@@ -38,10 +39,12 @@ pilot_to_data_db: null
 pilot_peak_snr_db: null
 data_snr_db: [15]
 precision: null           # stop a point once its interval is within this share of it, such as 0.1
+rate: true                # score the achievable rate too, which can take a second detection
 checkpoints: []
 unseen: true              # also test trained models on another channel family and at other SNRs
 split: test               # or validation, for tuning
 dataset: null             # an HDF5 file from otfs-generate, in place of the stream
+merge: false              # after a --multirun on this machine, draw all its jobs on one page
 pieces: 1                 # cut the frames into this many jobs,
 piece: 0                  # and run this one
 
@@ -56,7 +59,7 @@ training:
   steps: 1200
   batch_size: 32
   learning_rate: 8.0e-3
-  loss: nmse              # or bits
+  loss: nmse              # or bits, rate
   pilot_snr_db: [-2, 32]
   data_snr_db: [10, 20]
   validation_frames: 128

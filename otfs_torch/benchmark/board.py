@@ -14,9 +14,10 @@ from otfs_torch.core import checks
 from otfs_torch.core.options import options_of, plain_defaults
 from otfs_torch.core.training_record import training_record
 from otfs_torch.link.link import Link
+from otfs_torch.link.samples import sent_samples
 from otfs_torch.link.simulator import FrameSource
 from otfs_torch.results.cell import Cell, Point
-from otfs_torch.results.record import Facts, MethodFacts
+from otfs_torch.results.record import Air, Facts, MethodFacts
 
 Method = nn.Module | Oracle
 PILOT_SETTINGS = ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db")
@@ -54,6 +55,7 @@ class Board:
     detectors: Mapping[str, nn.Module]
     points: Sequence[Point]
     split: str = "test"
+    with_rate: bool = True
 
     def cells(self) -> list[Cell]:
         """Its rows, in the order of the results."""
@@ -74,8 +76,16 @@ class Board:
             label: _method_facts(method, self.source, paths)
             for label, method in self.estimators.items()
         }
-        bits = symbols * link.constellation.bits_per_symbol
-        return Facts(symbols, bits, list(pilot_offsets(link)), methods)
+        coder, sent = link.coder, sent_samples(link)
+        bins = link.grid.size + link.layout.waveform.grid.size * (not link.layout.shares_frame)
+        return Facts(
+            symbols,
+            link.frame_bits,
+            list(pilot_offsets(link)),
+            methods,
+            Air(sent, sent / bins * link.tx_antennas / link.grid.size),
+            [coder.words, coder.message_bits] if coder else None,
+        )
 
     @property
     def picture_point(self) -> Point:

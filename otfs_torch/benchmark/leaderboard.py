@@ -18,7 +18,7 @@ from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
 from otfs_torch.core import checks
 from otfs_torch.core.training_record import TrainingRecord, training_record
-from otfs_torch.report.about import about_link
+from otfs_torch.report.about import about_link, peak_to_average_db
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.folder import SCORES, claim, exclusive
 from otfs_torch.results.merge import Outcome, read_runs
@@ -119,8 +119,11 @@ class Leaderboard:
 
     def _record(self, is_finished: bool) -> Record:
         board, plan, source = self.board, self.plan, self.board.source
+        frames, point = source.draw(min(plan.frames, 4), 0, board.split), board.picture_point
+        ratio = peak_to_average_db(frames, frames.levels(*point)[1])
+        peak = f"{ratio:.1f} dB at pilot SNR {point[0]:.4g} dB and data SNR {point[1]:.4g} dB"
         about = About(
-            about_link(source.link, source.name),
+            about_link(source.link, source.name) | {"Peak to average power": peak},
             source.link.layout.shares_frame,
             plan.pilot_setting,
             list(board.picture_point),

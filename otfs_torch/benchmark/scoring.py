@@ -14,6 +14,8 @@ from torch import Tensor
 from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core.channel import Channel
+from otfs_torch.detectors.base import Detection
+from otfs_torch.detectors.soft_bits import bit_rate, honest_logits
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.simulator import Frames
 from otfs_torch.results.cell import Cell, Point
@@ -115,13 +117,13 @@ class Scorer:
         seen: Observation = frames.observe(*cell.point)
         detector = self._board.detectors[cell.detector]
 
-        def detect() -> Tensor:
+        def detect() -> tuple[Detection, Tensor]:
             detection = detector(estimate.channel, seen)
             if not detection.scaled.isfinite().all():
                 raise FloatingPointError(f"{cell.detector} gave symbols that are not finite")
-            return detection.bits
+            return detection, detection.bits
 
-        bits, seconds = _timed(detect, frames.gain.device)
+        (detection, bits), seconds = _timed(detect, frames.gain.device)
         wrong = bits.reshape(frames.bits.shape) != frames.bits
         wrong = wrong.reshape(len(frames), -1, frames.link.constellation.bits_per_symbol)
         rows["bit_errors"], rows["symbol_errors"] = (
@@ -129,7 +131,21 @@ class Scorer:
             wrong.any(2).sum(1).cpu(),
         )
         rows["detect_seconds"] = seconds / len(frames)
+        if self._board.with_rate or frames.link.coder:
+            assert estimate.channel is not None
+            logits = honest_logits(frames.link, detector, estimate.channel, seen, detection)
+            _score_soft_bits(frames, logits, rows)
         return Scores(rows)
+
+
+def _score_soft_bits(frames: Frames, logits: Tensor, rows: np.ndarray) -> None:
+    if not logits.isfinite().all():
+        raise FloatingPointError("the logits are not finite")
+    rows["rate"] = bit_rate(logits, frames.bits.flatten(1)).cpu()
+    if (coder := frames.link.coder) and frames.message is not None:
+        wrong = coder.decode(logits).message.ne(frames.message).unflatten(1, (coder.words, -1))
+        rows["block_errors"] = wrong.any(2).sum(1).cpu()
+        rows["coded_bit_errors"] = wrong.sum((1, 2)).cpu()
 
 
 def _failed(frame: Frames, rows: np.ndarray, error: Exception) -> Scores:
@@ -137,4 +153,7 @@ def _failed(frame: Frames, rows: np.ndarray, error: Exception) -> Scores:
     bits, constellation = frame.bits.numel(), frame.link.constellation
     rows["failed"], rows["bit_errors"] = True, bits // 2
     rows["symbol_errors"] = bits // constellation.bits_per_symbol * (1 - 1 / constellation.order)
+    rows["rate"] = 0
+    if coder := frame.link.coder:
+        rows["block_errors"], rows["coded_bit_errors"] = coder.words, coder.message_bits // 2
     return Scores(rows, " ".join(f"{type(error).__name__}: {error}".split())[:300])

@@ -10,6 +10,7 @@ from torch import nn
 from otfs_torch.benchmark.board import PILOT_SETTINGS, Board, Method, pilot_setting, points_of
 from otfs_torch.benchmark.effort import Effort
 from otfs_torch.benchmark.leaderboard import Leaderboard, Plan
+from otfs_torch.core import checks
 from otfs_torch.core.options import label_of
 from otfs_torch.link.simulator import FrameSource
 
@@ -41,6 +42,7 @@ def sweep(
     out: str | Path | None = None,
     name: str = "sweep",
     unseen: bool = False,
+    rate: bool = True,
 ) -> pd.DataFrame:
     """Score every estimator with every detector at every pair of SNRs, on the same frames.
 
@@ -57,6 +59,7 @@ def sweep(
             later call with more frames, SNRs or methods computes only what is new.
         name: the report's title.
         unseen: also test trained models on other paths and beyond their range of SNRs.
+        rate: score the achievable rate too, which can take a second detection.
 
     Returns:
         The rows of `results.csv`. A frame on which a method fails is counted in `failed_frames`.
@@ -69,6 +72,7 @@ def sweep(
         _labelled("detectors", detectors),
         points_of(source.link, pilot, data_snr_db),
         split,
+        checks.flag("rate", rate),
     )
     plan = Plan(name, frames, precision, unseen, pilot_setting(pilot))
     leaderboard = Leaderboard(board, plan, Effort(batch_size, workers, device=device))

@@ -38,7 +38,10 @@ def leaderboard(
         pilot_setting=pilot_setting(settings.values),
         skipped=estimators.skipped | detectors.skipped,
     )
-    board = Board(experiment.source, estimators.built, detectors.built, experiment.points, split)
+    rate = checks.flag("rate", settings["rate"])
+    board = Board(
+        experiment.source, estimators.built, detectors.built, experiment.points, split, rate
+    )
     return Leaderboard(board, plan, experiment.effort, row)
 
 

@@ -14,6 +14,8 @@ GROUPS = {
     "waveform": "Waveforms (waveform=NAME)",
     "channel": "Channels (channel=NAME)",
     "pilots": "Pilot layouts (pilots=NAME)",
+    "code": "Channel codes (code=NAME)",
+    "scheme": "The sides of otfs_vs_ofdm (scheme=NAME)",
     "tuned": "Tuned options (tuned=NAME)",
 }
 

@@ -38,7 +38,7 @@ class Experiment:
 
     def __init__(self, settings: Settings, is_learning: bool = False) -> None:
         self.settings, self._is_learning = settings, is_learning
-        for part in ("waveform", "channel", "pilots", "model"):
+        for part in ("waveform", "channel", "pilots", "model", "code"):
             drop_foreign_options(part, settings[part], settings.typed)
         self.out = Path(str(settings["out"])).expanduser()
         self.seed = checks.whole("seed", settings["seed"], 0)
@@ -82,7 +82,8 @@ class Experiment:
             f"{sizes} with {pairs} antenna pair(s)"
             + f" and pilots.symbols={symbols}" * bool(symbols),
         )
-        rounding = grid, settings["whole_bins"]
+        waveform = build("waveform", settings["waveform"], grid)
+        rounding = waveform, settings["whole_bins"]
         delay, high = round_to_bins(channel.max_delay, channel.max_doppler, *rounding)
         _, low = round_to_bins(0, channel.min_doppler, *rounding)
         spread: dict[str, Any] = {
@@ -93,11 +94,11 @@ class Experiment:
         if settings["link.max_doppler"] is not None:
             spread["min_doppler"] = -checks.number("link.max_doppler", settings["link.max_doppler"])
         spread |= {name: value for name, value in settings["link"].items() if value is not None}
-        waveform = build("waveform", settings["waveform"], grid)
+        code = build("code", settings["code"]) if settings["code"] else None
         pilots = build("pilots", settings["pilots"])
         qam = QAM(checks.choice("qam", settings["qam"], (4, 16, 64)))
         try:
-            link = Link(waveform, pilots, constellation=qam, **antennas, **spread)
+            link = Link(waveform, pilots, constellation=qam, code=code, **antennas, **spread)
         except (ValueError, TypeError) as error:
             raise ValueError(self._origin(str(error).partition("=")[0]) + str(error)) from None
         if settings["batch_size"]:
@@ -108,8 +109,10 @@ class Experiment:
     def _origin(self, option: str) -> str:
         """What to put before a complaint about the link's `option`, so that it names a setting."""
         settings = self.settings
-        if option.startswith("guard"):
+        if option.startswith(("guard", "position")):
             return "pilots."
+        if option == "rate":
+            return "code."
         if option not in settings["link"]:
             return ""
         if settings["link"][option] is not None:

@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from otfs_torch.cli.catalog import CONF, GROUPS, options
 from otfs_torch.cli.errors import UsageError, checking
 from otfs_torch.cli.process import keep_freed_memory
+from otfs_torch.cli.report import merge_folders
 from otfs_torch.cli.settings import COMPONENTS, Settings, defaults
 from otfs_torch.core.checks import suggest
 
@@ -113,10 +114,13 @@ def launch(command: str, folders: Sequence[Path]) -> None:
     import_path = list(sys.path)
 
     errors: list[Exception] = []
+    sweeps: set[Path] = set()
 
     def job(config: DictConfig) -> None:
         try:
             _job(command, config, import_path)
+            if config.merge and HydraConfig.get().mode == RunMode.MULTIRUN:
+                sweeps.add(Path(HydraConfig.get().runtime.output_dir).parent)
         except Exception as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise
@@ -129,3 +133,5 @@ def launch(command: str, folders: Sequence[Path]) -> None:
             raise errors[0]
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise UsageError(_explain(error, folders)) from None
+    for sweep in sweeps if command in ("train", "evaluate") else ():
+        merge_folders([sweep], sweep)

@@ -46,13 +46,17 @@ def merge() -> None:
     parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="a run, or a sweep")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="where to write")
     arguments = parser.parse_args()
+    merge_folders(arguments.folders, arguments.out)
+
+
+def merge_folders(folders: list[Path], out: Path) -> None:
+    """Write the table and the page of all runs under `folders` to `out`, and show them."""
     from otfs_torch.report import page, terminal
     from otfs_torch.results.folder import exclusive, refuse_outputs
     from otfs_torch.results.merge import all_results, read_runs
 
-    out = arguments.out
     with checking():
-        outcomes = read_runs(_run_folders(arguments.folders))
+        outcomes = read_runs(_run_folders(folders))
         if not (out / _MARK).exists():  # an earlier merge can be made again from its pieces
             refuse_outputs(out)
         with exclusive(out):

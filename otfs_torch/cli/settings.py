@@ -9,7 +9,7 @@ import yaml
 from otfs_torch.cli.catalog import CONF, options
 from otfs_torch.core.checks import suggest
 
-COMPONENTS = ("waveform", "channel", "pilots", "model", "estimators", "detectors")
+COMPONENTS = ("waveform", "channel", "pilots", "code", "model", "estimators", "detectors")
 # Settings that say one thing in different ways. One that is typed replaces the experiment's.
 _ALTERNATIVES = (
     ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db"),
@@ -55,6 +55,11 @@ class Settings:
                     section, _, key = name.rpartition(".")
                     if key in (holder := values[section] if section else values):
                         holder[key] = None
+        values.setdefault("code", {})
+        if values["code"] and "_target_" not in values["code"]:
+            raise ValueError(
+                f"code.{next(iter(values['code']))} is set, but no code. Add code=ldpc."
+            )
         for group in ("estimators", "detectors"):
             values[group] = self._chosen(group)
 

@@ -1,11 +1,19 @@
 """A link in words, for the top of a page."""
 
+import torch
+from torch import Tensor
+
+from otfs_torch.core.tensors import power
+from otfs_torch.core.transforms import idzt
 from otfs_torch.link.link import Link
+from otfs_torch.link.samples import to_samples
+from otfs_torch.link.simulator import Frames
 
 
 def about_link(link: Link, channel: str) -> dict[str, str]:
     """Headings and their text. The grid's resolution stands beside the channel's spread."""
     grid, spread, layout = link.grid, link.spread, link.layout
+    step = link.waveform.doppler_resolution
     width = spread.max_doppler - spread.min_doppler
 
     def unresolved(bins: float, axis: str) -> str:
@@ -19,14 +27,32 @@ def about_link(link: Link, channel: str) -> dict[str, str]:
         pilots += f" of {layout.waveform.grid.doppler_bins} symbols"
     antennas = f", {link.tx_antennas} transmit and {link.rx_antennas} receive antennas"
     return {
-        "Link": f"{link.waveform!r}, {link.constellation.order}-QAM" + antennas * link.has_antennas,
+        "Link": f"{link.waveform!r}, {link.constellation.order}-QAM"
+        + antennas * link.has_antennas
+        + (f", {link.code.rate:g}-rate {type(link.code).__name__} code" if link.code else ""),
         "Grid": f"{grid.delay_bins} × {grid.doppler_bins} at {grid.spacing / 1e3:g} kHz",
         "Pilots": f"{pilots}; overhead {link.overhead:.1%}",
         "Channel": channel,
         "Delay": f"resolution {grid.delay_resolution * 1e6:.3g} µs, spread "
         f"{link.max_delay * 1e6:.3g} µs ({spread.max_delay:.2f} bins)"
         + unresolved(spread.max_delay, "delay"),
-        "Doppler": f"resolution {grid.doppler_resolution:.4g} Hz, spread "
-        f"{width * grid.doppler_resolution:.4g} Hz ({width:.2f} bins)"
-        + unresolved(width, "Doppler"),
+        "Doppler": f"resolution {step:.4g} Hz, spread "
+        f"{width * step:.4g} Hz ({width:.2f} bins)" + unresolved(width, "Doppler"),
     }
+
+
+def peak_to_average_db(frames: Frames, pilot_energy: Tensor) -> float:
+    """The mean over `frames` of their strongest sample over their mean power, at one sample a bin.
+
+    A separate pilot frame counts with its data frame.
+    """
+    link, layout = frames.link, frames.link.layout
+    pilot = pilot_energy.sqrt()[:, None, None, None] * layout.pilot.to(frames.gain)
+    parts = [(layout.waveform, pilot), (link.waveform, frames.symbols)]
+    parts = [(link.waveform, pilot + frames.symbols)] if layout.shares_frame else parts
+    try:
+        samples = [to_samples(waveform, sent, 0) for waveform, sent in parts]
+    except ValueError:  # a waveform without exact samples
+        samples = [idzt(sent) for _, sent in parts]
+    powers = power(torch.cat(samples, -1))
+    return float(10 * (powers.amax(-1) / powers.mean(-1)).log10().mean())

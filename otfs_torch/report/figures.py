@@ -23,8 +23,14 @@ AXIS_LABELS = {
     "nmse_db": "NMSE (dB)",
     "ber": "BER",
     "ser": "SER",
+    "sent_snr_db": "All sent energy over noise, for each bin (dB)",
+    "rate": "Rate (bits a sent sample)",
+    "bler": "Block error rate",
+    "goodput": "Goodput (bits a sent sample)",
+    "over_bound_db": "NMSE over the bound (dB)",
     "estimate_ms": "Time to estimate a frame (ms)",
 }
+_ERROR_RATES = ("ber", "ser", "bler")
 _FLOOR_DB = 50
 _ARROW = Outline(  # points down from a bar at the upper limit
     [(-0.4, 0), (0.4, 0), (0, 0), (0, -1), (-0.3, -0.6), (0, -1), (0.3, -0.6)],
@@ -42,7 +48,7 @@ def _plain_log_ticks(axis: Any, pattern: str) -> None:
 def _finish(figure: Figure, axes: Axes, x: str, y: str, title: str) -> Figure:
     axes.set(xlabel=AXIS_LABELS.get(x, x), ylabel=AXIS_LABELS.get(y, y))
     axes.set_title(title, wrap=True)
-    if y in ("ber", "ser"):
+    if y in _ERROR_RATES:
         axes.set_yscale("log")
         low, high = axes.get_ylim()
         axes.set_ylim(min(10 ** np.floor(np.log10(low)), high / 12), min(high, 1.0))
@@ -58,13 +64,15 @@ def _finish(figure: Figure, axes: Axes, x: str, y: str, title: str) -> Figure:
 
 def _draw_curve(axes: Axes, rows: pd.DataFrame, x: str, y: str, look: dict, label: str) -> None:
     where, values = rows[x].to_numpy(float), rows[y].to_numpy(float)
-    is_rate = y in ("ber", "ser")
+    is_rate = y in _ERROR_RATES
     shown = np.where(values > 0, values, np.nan) if is_rate else values
     axes.plot(where, shown, gid=label, **look)
-    if y == "ser" or ("marker" not in look and not is_rate):
+    if f"{y}_low" not in rows or ("marker" not in look and not is_rate):
         return
     low, high = (rows[f"{y}_{end}"].to_numpy(float) for end in ("low", "high"))
-    is_tight = rows["ber_reliable"].fillna(False).to_numpy(bool) if is_rate else ~np.isnan(low)
+    is_tight = ~np.isnan(low) & (~np.isnan(shown))
+    if y == "ber":
+        is_tight = rows["ber_reliable"].fillna(False).to_numpy(bool)
     axes.vlines(where[is_tight], low[is_tight], high[is_tight], look["color"], linewidth=0.8)
     if is_rate:
         loose, none = ~is_tight & (values > 0), values == 0
@@ -85,7 +93,7 @@ def curves(results: pd.DataFrame, x: str, y: str, title: str, by: Sequence[str] 
     axes = figure.subplots()
     results = results.dropna(subset=[x, y])
     by = [name for name in by if results[name].nunique(dropna=False) > 1]
-    variants = [", ".join(_named(name, r[name]) for name in by) for _, r in results.iterrows()]
+    variants = [", ".join(named(name, r[name]) for name in by) for _, r in results.iterrows()]
     dashes = {name: DASHES[i % len(DASHES)] for i, name in enumerate(dict.fromkeys(variants))}
     looks = styles(results["estimator"])
     for (label, variant), rows in results.assign(_by=variants).groupby(
@@ -95,15 +103,15 @@ def curves(results: pd.DataFrame, x: str, y: str, title: str, by: Sequence[str] 
         rows = rows.drop_duplicates(x).sort_values(x)
         _draw_curve(axes, rows, x, y, look, f"{label}, {variant}" if by else str(label))
     ticks = np.unique(results[x].to_numpy(float))
-    if len(ticks) > 2 and ticks[0] > 0 and not x.endswith("_db") and ticks[-1] >= 16 * ticks[0]:
+    if len(ticks) > 3 and ticks[0] > 0 and not x.endswith("_db") and ticks[-1] >= 16 * ticks[0]:
         axes.set_xscale("log")
         _plain_log_ticks(axes.xaxis, "g")
-    if len(ticks) <= 9:
+    if len(ticks) <= 9 and x != "sent_snr_db":
         axes.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
     return _finish(figure, axes, x, y, title)
 
 
-def _named(name: str, value: Any) -> str:
+def named(name: str, value: Any) -> str:
     if isinstance(value, str):
         return value
     short = name.rpartition(".")[2]

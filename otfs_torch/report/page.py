@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from otfs_torch.core.records import write_text
 from otfs_torch.report import figures, tables
+from otfs_torch.report.across import across_runs, run_names
 from otfs_torch.report.views import View
 from otfs_torch.results.csv_file import write_csv
 from otfs_torch.results.merge import Outcome, all_results
@@ -81,32 +82,16 @@ def notes(outcome: Outcome) -> list[str]:
     ]
 
 
-def _across_settings(outcomes: Sequence[Outcome]) -> Iterable[tuple[str, Figure]]:
-    """Where the runs differ in one number, the NMSE against it at the highest SNRs."""
-    rows = pd.concat([View(outcome).main for outcome in outcomes])
-    for index, name in enumerate(outcomes[0].differs):
-        if pd.api.types.is_numeric_dtype(rows[name]) and rows[name].nunique() == len(outcomes):
-            pilot = View(outcomes[0]).pilot
-            for axis in (pilot, "data_snr_db"):
-                rows = rows[rows[axis] == rows[axis].max()]
-            if rows["nmse_db"].notna().any():
-                title = f"At {pilot} = {rows[pilot].max():g}"
-                yield f"nmse_by_setting_{index}", figures.curves(rows, name, "nmse_db", title)
-            return
-
-
 def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
     """Write the table, the figures and the page of `outcomes` to the folder `out`."""
     write_csv(all_results(outcomes), out / "results.csv")
-    sections = []
+    sections, names = [], run_names(outcomes)
     for index, outcome in enumerate(outcomes):
         view, prefix = View(outcome), f"{index}_" if len(outcomes) > 1 else ""
         methods = outcome.record.facts.methods
         sections.append(
             {
-                "heading": ", ".join(
-                    f"{name} = {value}" for name, value in outcome.differs.items()
-                ),
+                "heading": names[index],
                 "record": outcome.record,
                 "frames": sorted({int(count) for count in view.main["frames"]}),
                 "channels": int(view.main["channels"].max()),
@@ -123,6 +108,6 @@ def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
         "board.html",
         out / "report.html",
         title=", ".join(dict.fromkeys(outcome.record.name for outcome in outcomes)),
-        overview=embedded(_across_settings(outcomes), out),
+        overview=embedded(across_runs(outcomes), out),
         sections=sections,
     )

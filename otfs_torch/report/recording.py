@@ -50,7 +50,7 @@ def write_recording_page(
         marks = (
             np.array([row[1:3] for row in found.paths[:_MOST_LISTED] if points]).reshape(-1, 2).T
         )
-        marks = marks / np.array([[grid.delay_resolution], [grid.doppler_resolution]])
+        marks = marks / np.array([[grid.delay_resolution], [link.waveform.doppler_resolution]])
         panels = {"received": received, "left unexplained": found.left}
         figure = figures.maps(panels, first_bin, marks, f"Frame 0, {label}")
         figure.set_size_inches(6.4, 4.4)

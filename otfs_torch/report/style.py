@@ -44,6 +44,10 @@ _ESTIMATORS = {
     "data_aided": ("#aa4499", "p", False),
     "data_aided_newton": ("#6a3d9a", "X", False),
     "newton": ("#6a3d9a", "X", True),
+    "turbo": ("#aa4499", "^", False),
+    "ls": ("#8c6d31", "v", False),
+    "fusion": ("#d55e00", "H", True),
+    "unrolled_newton": ("#67001f", "8", False),
     "unrolled_sbl": ("#d7191c", "*", True),
     "unrolled_mmle": ("#a50f15", "*", False),
     "learned_hybrid": ("#f4631e", "P", False),
@@ -58,6 +62,7 @@ _LINES = {
     "genie": ("#666666", ":"),
     "genie_pilot": ("#666666", "-."),
     "genie_data": ("#999999", "-."),
+    "bayes": ("#67001f", ":"),
     "genie_angles": ("#000000", ":"),
 }
 _SPARE_COLOURS = ("#117733", "#cc6677", "#004488", "#997700", "#994455", "#33aabb", "#ee7733")
@@ -66,7 +71,7 @@ DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 
 
 def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Line properties for each label. An unknown label's colour follows from its text alone."""
+    """Line properties for each label. An unknown label's colour follows from its text, if free."""
     found: dict[str, dict[str, Any]] = {}
     strangers = 0
     for label in dict.fromkeys(labels):
@@ -76,7 +81,9 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
         if label in _ESTIMATORS:
             colour, marker, is_filled = _ESTIMATORS[label]
         else:
-            colour = _SPARE_COLOURS[zlib.crc32(label.encode()) % len(_SPARE_COLOURS)]
+            first = zlib.crc32(label.encode()) % len(_SPARE_COLOURS)
+            taken = [look["color"] for look in found.values()]
+            colour = min(_SPARE_COLOURS[first:] + _SPARE_COLOURS[:first], key=taken.count)
             marker, is_filled = _SPARE_MARKERS[strangers % len(_SPARE_MARKERS)], False
             strangers += 1
         found[label] = {

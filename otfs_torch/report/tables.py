@@ -77,8 +77,27 @@ class Measure:
         return f"{value} [{rank}]", interval
 
 
+def _with_interval(column: str, shown: Callable[[float], str]) -> Callable[[Any], Text]:
+    def text(row: Any) -> Text:
+        value, low, high = (row[column + end] for end in ("", "_low", "_high"))
+        if pd.isna(value):
+            return "–", ""
+        return shown(value), "" if pd.isna(low) else f"{shown(low)} … {shown(high)}"
+
+    return text
+
+
+RATE = Measure("rate", _with_interval("rate", "{:.3f}".format), "detect_ms", is_gain=True)
+BLER = Measure("bler", _with_interval("bler", "{:.3f}".format), "detect_ms")
+GOODPUT = Measure("goodput", _with_interval("goodput", "{:.3f}".format), "detect_ms", is_gain=True)
 NMSE = Measure("nmse_db", nmse_text, "estimate_ms", "nmse")
 BER = Measure("ber", ber_text, "detect_ms", "ber")
+DETECTED = {
+    "BER": BER,
+    "Rate in bits a sent sample": RATE,
+    "Block error rate": BLER,
+    "Goodput in bits a sent sample": GOODPUT,
+}
 _GROUPS = {"pilot": "From the pilot alone", "data": "With the data too"}
 
 

@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from otfs_torch.report.across import run_names
 from otfs_torch.report.page import notes
 from otfs_torch.report.views import View
 from otfs_torch.results.merge import Outcome
@@ -17,9 +18,9 @@ def show(outcomes: Sequence[Outcome]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 160
-    for outcome in outcomes:
+    for name, outcome in zip(run_names(outcomes), outcomes, strict=True):
         view = View(outcome)
-        console.print(", ".join(f"{name}={value}" for name, value in outcome.differs.items()))
+        console.print(name)
         for table in (*view.tables(), *view.unseen_tables()):
             console.print(table.title, style="bold")
             shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)

@@ -58,20 +58,20 @@ class View:
             matters = y != "nmse_db" or moves or self.outcome.record.about.embedded
             yield axis, f" at {_at(other, level)}" if matters else "", rows[rows[other] == level]
 
-    def _detected(self) -> Iterator[tuple[str, str, str, pd.DataFrame]]:
-        for detector, rows in self.main.groupby("detector", sort=False):
-            for axis, where, cut in self._cuts(rows, "ber"):
+    def _detected(self, y: str) -> Iterator[tuple[str, str, str, pd.DataFrame]]:
+        for detector, rows in self.main.dropna(subset=y).groupby("detector", sort=False):
+            for axis, where, cut in self._cuts(rows, y):
                 yield str(detector), axis, where, cut
 
     def tables(self) -> Iterator[Table]:
-        """The ranked NMSE and BER."""
+        """The ranked NMSE, and each figure of the detected bits."""
         for axis, where, cut in self._cuts(self.main, "nmse_db"):
             if len(cut := cut[(cut["kind"] != "oracle") | cut["nmse_db"].notna()]):
                 title = f"NMSE in dB{where}"
                 yield tables.ranked(cut, title, axis, tables.NMSE)
-        for detector, axis, where, cut in self._detected():
-            title = f"BER with {detector}{where}"
-            yield tables.ranked(cut, title, axis, tables.BER)
+        for name, measure in tables.DETECTED.items():
+            for detector, axis, where, cut in self._detected(measure.column):
+                yield tables.ranked(cut, f"{name} with {detector}{where}", axis, measure)
 
     def unseen_tables(self) -> Iterator[Table]:
         """The NMSE on each channel and at each SNR that a trained model did not see."""
@@ -86,10 +86,11 @@ class View:
         cuts = list(self._cuts(scored, "nmse_db"))
         for axis, where, cut in cuts:
             yield f"nmse_by_{axis}", figures.curves(cut, axis, "nmse_db", f"{channel}{where}")
-        for index, (detector, axis, where, cut) in enumerate(self._detected()):
-            name = detector if detector.isidentifier() else index
-            title = f"{channel}, {detector}{where}"
-            yield f"ber_{name}_by_{axis}", figures.curves(cut, axis, "ber", title)
+        for y in ("ber", "rate", "bler"):
+            for index, (detector, axis, where, cut) in enumerate(self._detected(y)):
+                name = detector if detector.isidentifier() else index
+                title = f"{channel}, {detector}{where}"
+                yield f"{y}_{name}_by_{axis}", figures.curves(cut, axis, y, title)
         if cuts and scored["estimate_ms"].notna().any():
             axis, _, cut = cuts[0]
             level = sorted(cut[axis].unique())[cut[axis].nunique() * 3 // 4]

@@ -8,7 +8,6 @@ from scipy.special import gammaincinv
 _TAIL = 0.025
 _ENOUGH_FRAMES = 20  # frames in error
 _ENOUGH_EFFECTIVE = 10  # (Σe)² / Σe²: the same, discounted where a few frames hold most errors
-_WORST_BER = 0.5
 
 
 @dataclass(frozen=True)
@@ -55,8 +54,8 @@ def mean_interval(scores: np.ndarray, identity: np.ndarray, unseen: float = 0.0)
     return Interval(mean, min(low, mean), max(high, mean))
 
 
-def error_rate_interval(rates: np.ndarray, identity: np.ndarray) -> Interval:
-    """The interval of a bit error rate, from each frame's own rate.
+def error_rate_interval(rates: np.ndarray, identity: np.ndarray, worst: float = 0.5) -> Interval:
+    """The interval of an error rate, from each frame's own. A lost frame has the rate `worst`.
 
     Errors cluster in faded frames. Where few frames hold them, a worse fade may simply not have
     been drawn yet: the point is flagged, and its upper limit allows for a wholly lost frame.
@@ -66,6 +65,6 @@ def error_rate_interval(rates: np.ndarray, identity: np.ndarray) -> Interval:
         np.count_nonzero(totals) >= _ENOUGH_FRAMES
         and totals.sum() ** 2 >= _ENOUGH_EFFECTIVE * np.square(totals).sum()
     )
-    found = mean_interval(rates, identity, 0.0 if is_reliable else _WORST_BER)
-    high = _WORST_BER if len(totals) < 2 else found.high
+    found = mean_interval(rates, identity, 0.0 if is_reliable else worst)
+    high = worst if len(totals) < 2 else found.high
     return Interval(found.mean, found.low, min(max(high, found.mean), 1.0), is_reliable)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -115,6 +115,8 @@ def _outcome(pieces: Sequence[_Piece], differing: Sequence[str], is_whole: bool)
         for cell in piece.record.cells:
             holders.setdefault(cell, []).append(piece)
         record.facts.methods.update(piece.record.facts.methods)
+        if record.facts.air is None:
+            record = replace(record, facts=replace(record.facts, air=piece.record.facts.air))
         if piece.record.about.picture_point == record.about.picture_point:
             pictures |= piece.store.pictures() if piece.record.piece[0] == record.piece[0] else {}
     order = {label: place for place, label in enumerate({cell.estimator: 0 for cell in holders})}

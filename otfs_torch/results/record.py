@@ -37,18 +37,35 @@ class MethodFacts:
 
 
 @dataclass(frozen=True)
+class Air:
+    """What a frame takes of the air.
+
+    Attributes:
+        samples: with its pilot's frame and all prefixes.
+        energy_factor: from one antenna's pilot and data energy to all that is sent, for each bin.
+    """
+
+    samples: int
+    energy_factor: float
+
+
+@dataclass(frozen=True)
 class Facts:
     """What turns frames' scores into rows.
 
     Attributes:
         symbols, bits: of one frame, over all antennas.
         pilot_offsets: in dB, the pilot's sample count and the data's symbol count.
+        air: unknown for format 1.
+        code: a frame's words and message bits, if the link has a code.
     """
 
     symbols: int
     bits: int
     pilot_offsets: list[float]
     methods: dict[str, MethodFacts]
+    air: Air | None = None
+    code: list[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -120,9 +137,10 @@ class Record:
             )
             for label, own in stored["facts"]["methods"].items()
         }
+        air = stored["facts"].get("air")
         typed: dict[str, Any] = {
             "cells": [Cell(*cell) for cell in stored["cells"]],
-            "facts": Facts(**stored["facts"] | {"methods": methods}),
+            "facts": Facts(**stored["facts"] | {"methods": methods, "air": air and Air(**air)}),
             "about": About(**stored["about"]),
             "provenance": Provenance(**stored["provenance"]),
         }

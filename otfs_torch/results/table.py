@@ -21,6 +21,8 @@ COLUMNS = (
     *("ber_reliable", "failed_frames", "note", "pilot_to_data_db", "pilot_peak_snr_db"),
     *("parameters", "training_seconds", "uses", "told", "nmse_db_other_paths"),
     *("nmse_rank", "nmse_gap_db", "nmse_gap_db_low", "nmse_gap_db_high"),
+    *("sent_snr_db", "rate", "rate_low", "rate_high", "bler", "bler_low", "bler_high"),
+    *("coded_ber", "coded_ber_low", "coded_ber_high", "goodput", "goodput_low", "goodput_high"),
     *("ber_rank", "ber_gap", "ber_gap_low", "ber_gap_high"),
 )
 _COUNTS = (
@@ -48,6 +50,34 @@ def _decibels(value: float) -> float:
     return round(10 * math.log10(value), 4) if value > 0 else math.nan
 
 
+def _columns(name: str, mean: float, low: float, high: float) -> dict[str, float]:
+    ends = {name: mean, f"{name}_low": low, f"{name}_high": high}
+    return {column: float(f"{value:.6g}") + 0.0 for column, value in ends.items()}
+
+
+def _delivered(name: str, lost: Interval, most: float) -> dict[str, float]:
+    """The columns of what is left of `most` when the share `lost` is gone."""
+    return _columns(name, *(np.maximum(1 - x, 0) * most for x in (lost.mean, lost.high, lost.low)))
+
+
+def _throughput(frames: np.ndarray, facts: Facts) -> dict[str, float]:
+    """The rate and the code's figures, over the frames that have them."""
+    found: dict[str, float] = {}
+    rated = frames[~np.isnan(frames["rate"])]
+    if facts.air is None or not (~rated["failed"]).any():
+        return found
+    lost = mean_interval(1 - rated["rate"].astype(float), rated["identity"])
+    found |= _delivered("rate", lost, facts.bits / facts.air.samples)
+    if facts.code:
+        words, bits = facts.code
+        blocks = error_rate_interval(rated["block_errors"] / words, rated["identity"], worst=1)
+        coded = error_rate_interval(rated["coded_bit_errors"] / bits, rated["identity"])
+        found |= _delivered("goodput", blocks, bits / facts.air.samples)
+        for name, own in (("bler", blocks), ("coded_ber", coded)):
+            found |= _columns(name, own.mean, own.low, own.high)
+    return found
+
+
 def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
     """One row of the results. What does not apply is left out."""
     frames, method = scores.frames, facts.methods[cell.estimator]
@@ -55,7 +85,11 @@ def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
     samples, symbols = facts.pilot_offsets
     failed, unresolved = int(frames["failed"].sum()), int(np.isnan(frames["nmse"]).sum())
     outside = int(np.nansum(frames["outside"])) if method.kind in RANKED else 0
+    unrated = int(np.isnan(frames["rate"]).sum()) if cell.detector else 0
+    is_old = np.isnan(frames["outside"]).any()
     notes = [
+        f"{unrated} of {len(frames)} frames were scored without a rate"
+        * bool(unrated and (is_old or unrated < len(frames) - failed)),
         f"paths lie outside the spread that it assumes in {outside} of {len(frames)} frames"
         * bool(outside),
         f"{failed} of {len(frames)} frames failed ({scores.failure})" if failed else "",
@@ -79,6 +113,10 @@ def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
         "pilot_to_data_db": round(cell.pilot_snr_db + samples - symbols - cell.data_snr_db, 4)
         + 0.0,
     }
+    if facts.air:
+        data = cell.data_snr_db + symbols
+        energy = 10 ** ((cell.pilot_snr_db + samples) / 10) + 10 ** (data / 10)
+        found["sent_snr_db"] = _decibels(energy * facts.air.energy_factor)
     if method.kind in RANKED:
         found["estimate_ms"] = round(1e3 * float(frames["estimate_seconds"].mean()), 5)
     if nmse := nmse_interval(frames):
@@ -87,7 +125,7 @@ def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
     if cell.detector:
         ber = ber_interval(frames, facts.bits)
         errors = int(frames["bit_errors"].sum())
-        found |= {
+        found |= _throughput(frames, facts) | {
             "ber": errors / (len(frames) * facts.bits),
             "ber_low": float(f"{ber.low:.6g}"),
             "ber_high": float(f"{ber.high:.6g}"),
@@ -116,9 +154,7 @@ def _rank(rows: Mapping[Cell, dict[str, Any]], scores: Mapping[Cell, Scores], bi
             ]
         for rank_column, column, values, compare in measures:
             for cell, (rank, gap) in zip(cells, ranks(values, identity, compare), strict=True):
-                ends = {"": gap.value, "_low": gap.low, "_high": gap.high}
-                rows[cell] |= {column + end: float(f"{x:.6g}") + 0.0 for end, x in ends.items()}
-                rows[cell][rank_column] = rank
+                rows[cell] |= _columns(column, gap.value, gap.low, gap.high) | {rank_column: rank}
 
 
 def _add_other_paths(rows: Mapping[Cell, dict[str, Any]]) -> None:

@@ -78,7 +78,7 @@ class Checkpoint:
 
     def build(self, file: Path, link: Link, model_class: type | None) -> nn.Module:
         """The trained model on `link`, which may differ only in its spread and constellation."""
-        free = dict.fromkeys((*_SPREAD, "qam"))
+        free = dict.fromkeys((*_SPREAD, "qam", "code", "code.rate", "code.iterations"))
         if changed := differences(self.link | free, link.describe() | free):
             raise ValueError(
                 f"{file} was trained for another link: {changed}. Use those settings, or retrain."

@@ -12,14 +12,11 @@ from torch import Tensor, nn
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.training_record import TrainingRecord
-from otfs_torch.detectors import LMMSE
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.simulator import Frames
+from otfs_torch.training.losses import LOSSES
 from otfs_torch.training.settings import Training
-
-_DETECTOR_STEPS = 20  # the bit loss differentiates through each of them
-_LEAST_ENTROPY = 1e-3  # nats a bit, below which a frame no longer pulls on the bit loss
 
 
 class EstimatorModule(LightningModule):
@@ -32,7 +29,8 @@ class EstimatorModule(LightningModule):
         model: an estimator with parameters.
         link: that of the frames; by default the `FrameDataModule`'s, or else the model's.
         learning_rate: the highest.
-        loss: "nmse", or "bits" for the cross-entropy of the bits behind `LMMSE`.
+        loss: "nmse"; "bits" for the cross-entropy of the bits behind `LMMSE`; or "rate" for minus
+            the rate of its `honest_logits`, of which no logarithm is taken.
         pilot_snr_db, data_snr_db: each frame's SNRs are uniform in these (low, high).
         seed: of the model's own randomness, such as dropout.
 
@@ -75,7 +73,7 @@ class EstimatorModule(LightningModule):
         pilot, data = (
             low + (high - low) * frames.level[:, i] for i, (low, high) in enumerate(ranges)
         )
-        with_data = training.loss == "bits" or getattr(self.model, "uses_data", True)
+        with_data = training.loss != "nmse" or getattr(self.model, "uses_data", True)
         return frames, frames.observe(pilot, data, with_data)
 
     def forward(self, seen: Observation) -> Channel:
@@ -98,17 +96,7 @@ class EstimatorModule(LightningModule):
         with torch.random.fork_rng(devices=[] if self.device.type == "cpu" else [self.device]):
             torch.manual_seed(hash((self._seed, self.global_step, self.global_rank)))
             estimate = self.model(seen)
-        if self._training.loss == "nmse":
-            each = frames.nmse(estimate) + 1e-12
-        else:
-            logits = LMMSE(frames.link, iterations=_DETECTOR_STEPS)(estimate, seen).logits.reshape(
-                frames.bits.shape
-            )
-            entropy = nn.functional.binary_cross_entropy_with_logits(
-                logits, frames.bits.to(logits), reduction="none"
-            )
-            each = entropy.mean((1, 2)) + _LEAST_ENTROPY
-        loss = each.log().mean()
+        loss = LOSSES[self._training.loss](frames, estimate, seen).mean()
         if not math.isfinite(value := loss.item()):
             raise FloatingPointError(
                 f"The loss is not finite at step {self.global_step}. Lower training.learning_rate."

@@ -17,7 +17,7 @@ class Training:
     Attributes:
         steps: optimiser steps, each on `batch_size` new frames in every process.
         learning_rate: Adam's highest. It warms up, then falls along a cosine.
-        loss: "nmse", or "bits" for the cross-entropy of the bits behind `lmmse`.
+        loss: "nmse", or behind `lmmse` the cross-entropy of the "bits" or their "rate".
         pilot_snr_db, data_snr_db: each frame's SNRs are uniform in these [low, high].
         validation_frames: fixed frames, scored every `validate_every` steps. The state is saved
             for resuming at the same times.
@@ -43,7 +43,7 @@ class Training:
             checks.whole(name, getattr(self, name))
         checks.whole("loader_workers", self.loader_workers, 0)
         checks.positive("learning_rate", self.learning_rate)
-        checks.choice("loss", self.loss, ("nmse", "bits"))
+        checks.choice("loss", self.loss, ("nmse", "bits", "rate"))
         for name in ("pilot_snr_db", "data_snr_db"):
             ends = getattr(self, name)
             if not isinstance(ends, list | tuple) or len(ends) != 2:

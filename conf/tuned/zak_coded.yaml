@@ -1,0 +1,3 @@
+# @package _global_
+# The baselines' options for zak_coded, from `make tune`.
+estimators: {}

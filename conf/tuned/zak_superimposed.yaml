@@ -1,0 +1,3 @@
+# @package _global_
+# The baselines' options for zak_superimposed, from `make tune`.
+estimators: {}
