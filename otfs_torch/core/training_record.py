@@ -1,8 +1,15 @@
 """What is known of how a model was trained."""
 
+import math
 from dataclasses import dataclass
 
 _ATTRIBUTE = "training_record"
+_NOTICEABLE_DB = 0.5
+
+
+def best_of(curve: list[list[float]]) -> list[float]:
+    """The entry of the lowest NMSE. One that is not a number is never the best."""
+    return min(curve, key=lambda entry: math.inf if math.isnan(entry[1]) else entry[1])
 
 
 @dataclass(frozen=True)
@@ -14,6 +21,7 @@ class TrainingRecord:
         trained_snr_db: the range [low, high] of pilot SNRs, if it is known.
         note: a warning for its rows.
         file: the checkpoint that it came from.
+        curve: each validation's [step, NMSE in dB]. The model has the weights of the lowest.
     """
 
     trained_on: str = "unknown frames"
@@ -21,6 +29,22 @@ class TrainingRecord:
     training_seconds: float | None = None
     note: str = ""
     file: str | None = None
+    curve: list[list[float]] | None = None
+
+    @property
+    def setback(self) -> str:
+        """A warning if training ended worse than it had once been, or never gained."""
+        if not self.curve:
+            return ""
+        (_, first), (_, last), (step, best) = self.curve[0], self.curve[-1], best_of(self.curve)
+        if step == 0 and not last <= first + _NOTICEABLE_DB / 5:
+            return (
+                f"training made it worse, from {first:.1f} to {last:.1f} dB, so it keeps the "
+                "weights that it started with"
+            )
+        if not last <= best + _NOTICEABLE_DB:
+            return f"training fell back from {best:.1f} to {last:.1f} dB, so it keeps step {step:g}"
+        return ""
 
     def attach(self, model: object) -> None:
         setattr(model, _ATTRIBUTE, self)

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -22,11 +22,11 @@ from otfs_torch.link.simulator import FrameSource
 from otfs_torch.training.checkpoints import save_tensors
 from otfs_torch.training.datamodule import FrameDataModule
 from otfs_torch.training.module import EstimatorModule
+from otfs_torch.training.progress import History, TrainingProgress
 from otfs_torch.training.ranks import launched_rank
 from otfs_torch.training.settings import Training
 
 FORMAT_VERSION = 1
-History = list[dict[str, float]]
 
 
 class _AtomicIO(TorchCheckpointIO):
@@ -34,29 +34,6 @@ class _AtomicIO(TorchCheckpointIO):
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         save_tensors({**checkpoint, "format_version": FORMAT_VERSION}, Path(path))
-
-
-class _Progress(Callback):
-    """Saves the state after each validation and at the end, and reports the curve so far."""
-
-    def __init__(self, file: Path, report: Callable[[History], None] | None) -> None:
-        self._file, self._report = file, report
-
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        trainer.save_checkpoint(self._file, weights_only=False)
-        if not trainer.is_global_zero or not pl_module.history:
-            return
-        last = pl_module.history[-1]
-        print(
-            f"step {last['step']:>5} of {trainer.max_steps}: loss {last['loss']:7.3f}, "
-            f"validation NMSE {last['validation_nmse_db']:6.2f} dB",
-            flush=True,
-        )
-        if self._report:
-            self._report(pl_module.history)
-
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        trainer.save_checkpoint(self._file, weights_only=False)
 
 
 def _trainer(training: Training, device: str, callbacks: list[Callback], logger: Any) -> Trainer:
@@ -131,6 +108,8 @@ def train(
 ) -> pd.DataFrame:
     """Train `model` in place, on frames of `simulator` that never repeat.
 
+    It is validated before the first step and after the last, and keeps the weights that did best.
+
     Args:
         model: an estimator with parameters.
         simulator: gives the training and validation frames.
@@ -172,14 +151,20 @@ def train(
                 file, _read(file).get("format_version"), FORMAT_VERSION, "a training state"
             )
         is_spawned = devices > 1 and launched_rank(training) is None
-        progress = _Progress(file, None if is_spawned else report)
+        progress = TrainingProgress(file, None if is_spawned else report)
         trainer = _trainer(training, device, [progress, *callbacks], logger)
         trainer.fit(module, frames, ckpt_path=file if file.exists() else None, weights_only=True)
         model.eval()
         if not trainer.is_global_zero:
             return pd.DataFrame(module.history)
         final = _read(file)
-    training.record(simulator.name, final["seconds"]).attach(model)
+    model.load_state_dict(final.get("best_weights") or model.state_dict())
+    record = training.record(simulator.name, final["seconds"], final["history"])
+    record.attach(model)
+    if record.setback:
+        warnings.warn(
+            f"{type(model).__name__}: {record.setback}. Lower the learning rate.", stacklevel=2
+        )
     if report:
         report(final["history"])
     return pd.DataFrame(final["history"])

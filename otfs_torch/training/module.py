@@ -11,12 +11,14 @@ from torch import Tensor, nn
 
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.training_record import TrainingRecord
+from otfs_torch.core.training_record import TrainingRecord, best_of
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.simulator import Frames
 from otfs_torch.training.losses import LOSSES
 from otfs_torch.training.settings import Training
+
+_PRIOR_BINS = 2**20  # of the frames that a model's `learn_prior` is given
 
 
 class EstimatorModule(LightningModule):
@@ -35,7 +37,9 @@ class EstimatorModule(LightningModule):
         seed: of the model's own randomness, such as dropout.
 
     Attributes:
-        history: the training curve, one entry for each validation.
+        history: the training curve, one entry for each validation. With a `FrameDataModule`, the
+            first is before any step and the last after all.
+        best_weights: the model's state at the lowest of them.
     """
 
     def __init__(
@@ -62,9 +66,14 @@ class EstimatorModule(LightningModule):
         self._losses: dict[str, list[float]] = {"loss": [], "validation_nmse_db": []}
         self._seconds, self._since = 0.0, time.perf_counter()
         self.history: list[dict[str, float]] = []
+        self.best_weights: dict[str, Tensor] = {}
+
+    @property
+    def _frames(self) -> Any:
+        return getattr(self.trainer, "datamodule", None)
 
     def _source(self) -> Any:
-        return getattr(getattr(self.trainer, "datamodule", None), "source", None)
+        return getattr(self._frames, "source", None)
 
     def _observe(self, batch: dict[str, Tensor]) -> tuple[Frames, Observation]:
         link: Any = self._given_link or (self._source() or self.model).link
@@ -82,6 +91,49 @@ class EstimatorModule(LightningModule):
 
     def on_train_start(self) -> None:
         self._since = time.perf_counter()
+        if self.global_step == 0 and not self.history:
+            self._validate_now()
+
+    def on_train_batch_start(self, batch: dict[str, Tensor], batch_index: int) -> None:
+        if self.global_step == 0 and (learn := getattr(self.model, "learn_prior", None)):
+            learn(lambda: self._prior_frames(batch))
+
+    def _prior_frames(self, batch: dict[str, Tensor]) -> Frames:
+        """The same first frames in every rank, or without a `FrameDataModule` the first batch."""
+        frames, source = self._observe(batch)[0], self._source()
+        if source is None:
+            return frames
+        fitting = max(len(frames), _PRIOR_BINS // frames.link.grid.size)
+        limit = self._frames.frames
+        return source.draw(min(fitting, limit or fitting), 0, "train")
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
+        steps, every = self.global_step, self.trainer.val_check_batch
+        if steps == self.trainer.max_steps and every and steps % every:
+            self._validate_now()
+
+    @torch.no_grad()
+    def _validate_now(self) -> None:
+        """Lightning validates only at whole intervals."""
+        if self._source() is None:
+            return
+        self.model.eval()
+        for batch in self._frames.val_dataloader():
+            self.validation_step({name: x.to(self.device) for name, x in batch.items()}, 0)
+        self.model.train()
+        self._note_validation()
+
+    def _note_validation(self) -> None:
+        means = {name: sum(x) / len(x) if x else math.nan for name, x in self._losses.items()}
+        self._losses = {name: [] for name in self._losses}
+        if self.history and self.history[-1]["step"] == self.global_step:
+            return  # Lightning validates once more on resuming
+        self.history.append({"step": self.global_step, **means})
+        curve = self._training.record("", history=self.history).curve
+        if curve and best_of(curve)[0] == self.global_step:
+            self.best_weights = {
+                name: x.cpu().clone() for name, x in self.model.state_dict().items()
+            }
 
     def on_train_end(self) -> None:
         name = getattr(self._source(), "name", TrainingRecord.trained_on)
@@ -115,11 +167,9 @@ class EstimatorModule(LightningModule):
         self.log("test_nmse_db", nmse, batch_size=len(frames))
 
     def on_validation_epoch_end(self) -> None:
-        means = {name: sum(values) / len(values) for name, values in self._losses.items() if values}
-        self.log("validation_nmse_db", means["validation_nmse_db"], prog_bar=True)
-        if "loss" in means:  # Lightning validates once more on resuming
-            self.history.append({"step": self.global_step, **means})
-        self._losses = {name: [] for name in self._losses}
+        scores = self._losses["validation_nmse_db"]
+        self.log("validation_nmse_db", sum(scores) / len(scores), prog_bar=True)
+        self._note_validation()
 
     def configure_optimizers(self) -> Any:
         steps = self.trainer.max_steps
@@ -134,11 +184,11 @@ class EstimatorModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
+        checkpoint["history"], checkpoint["best_weights"] = self.history, self.best_weights
         checkpoint["seconds"] = self._seconds_spent()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["history"]
+        self.history, self.best_weights = checkpoint["history"], checkpoint.get("best_weights", {})
         # Release 0.1 kept the time in a callback's state.
         holders = (checkpoint, *checkpoint["callbacks"].values())
         self._seconds = next(holder["seconds"] for holder in holders if "seconds" in holder)

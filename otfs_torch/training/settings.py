@@ -59,9 +59,12 @@ class Training:
         """All that decides the trained weights."""
         return {k: v for k, v in asdict(self).items() if k != "loader_workers"} | {"seed": seed}
 
-    def record(self, source: str, seconds: float | None = None) -> TrainingRecord:
+    def record(
+        self, source: str, seconds: float | None = None, history: Sequence[dict] = ()
+    ) -> TrainingRecord:
         """The record of a model that is trained so on the frames named `source`."""
-        return TrainingRecord(source, list(self.pilot_snr_db), seconds)
+        curve = [[entry["step"], entry["validation_nmse_db"]] for entry in history]
+        return TrainingRecord(source, list(self.pilot_snr_db), seconds, curve=curve or None)
 
     def check_frames(self, source: FrameSource) -> None:
         """Refuse a saved file that is too short, or a batch that is too large for memory."""
