@@ -123,11 +123,11 @@ class Coder:
             steps = min(1 if done else _FIRST_LOOK, self._iterations)
             posterior, state = decoder(prior[live], num_iter=steps, msg_v2c=state)
             result[live], done = posterior, done + steps
-            ones = (posterior > 0).T.contiguous().to(torch.uint8)
+            ones = (posterior >= 0).T.contiguous().to(torch.uint8)
             sums = ones.new_zeros(decoder.num_cns, len(live)).index_add_(0, check, ones[bit])
             unfinished = indices_of((sums % 2).any(0))
             live, state = live[unfinished], state[unfinished]
         batch = logits.shape[:-1]
         own = result[:, sent].reshape(*batch, -1).to(logits)
-        message = (result[:, : self.k] > 0).to(torch.uint8).reshape(*batch, -1)
+        message = (result[:, : self.k] >= 0).to(torch.uint8).reshape(*batch, -1)
         return Decoded(message, logits.detach().index_copy(-1, places, own))

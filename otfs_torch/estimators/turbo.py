@@ -15,10 +15,14 @@ from otfs_torch.estimators.sbl import RGBL
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, with_one_batch_axis
 from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.measure import Doubt
 
 # A frame stops once its symbols' errors bring less than this many noise variances to a bin, or
 # once that changes by less than this share.
 _SURE, _STALLED = 0.02, 0.1
+# Expectation maximisation counts all of the symbols' variance, and creeps. Counting none overstates
+# the gains. This was tuned on validation frames.
+_ERROR_SHARE = 0.6
 
 
 class Turbo(Estimator):
@@ -54,8 +58,8 @@ class Turbo(Estimator):
     @torch.no_grad()
     def _soft_symbols(
         self, detector: Detector, estimate: Channel, seen: Observation
-    ) -> tuple[Tensor, Tensor]:
-        """Their means [B, tx, M, N], and the power [B] that their errors bring to a bin."""
+    ) -> tuple[Tensor, Doubt]:
+        """Their means [B, tx, M, N], and how far they may be wrong."""
         link = self.estimator.link
         logits = honest_logits(link, detector, estimate, seen)
         if link.coder is not None:
@@ -64,8 +68,10 @@ class Turbo(Estimator):
             link.layout.to_frames(x.unflatten(-1, (link.tx_antennas, -1)))
             for x in link.constellation.moments(logits)
         )
-        echo = respond(estimate, variance.sqrt() * unit_probe(mean.shape[-3:], mean))
-        return mean, power(echo).mean((1, 2, 3))
+        errors = variance.sqrt() * unit_probe(mean.shape[-3:], mean)
+        return mean, Doubt(
+            _ERROR_SHARE**0.5 * errors, power(respond(estimate, errors)).mean((1, 2, 3))
+        )
 
     def _rounds(self, detector: Detector, estimate: Channel, seen: Observation) -> Fit:
         inner, frames = self.estimator, torch.arange(len(seen.pilot), device=seen.pilot.device)
@@ -73,8 +79,8 @@ class Turbo(Estimator):
         fits: list[Fit] = []
         finished: list[Tensor] = []
         for left in reversed(range(self.rounds)):
-            data, doubt = self._soft_symbols(detector, estimate, seen)
-            fit = inner.fit_with_data(seen, data, doubt)
+            data, unsure = self._soft_symbols(detector, estimate, seen)
+            fit, doubt = inner.fit_with_data(seen, data, unsure), unsure.power
             change = (doubt - before).abs()
             # Far from the truth the first rounds gain little, and are no sign of a standstill.
             is_moving = (change > _STALLED * doubt) | (doubt > 2 * seen.noise_var)

@@ -1,5 +1,7 @@
 """Turns an observation into a measurement, in the dictionary that suits its link."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,15 @@ from otfs_torch.sensing.reading import reading_of
 
 _RUNGS_A_DECADE = 2
 _LOWEST_RUNG, _HIGHEST_RUNG = -9, 0  # noise from 45 dB below the data up to its power
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Stand-ins [B, tx, M, N] for soft symbols' `errors`, and the `power` [B] that they bring to
+    a received bin."""
+
+    errors: Tensor
+    power: Tensor
 
 
 def _data_power(link: Link, received: Received) -> Tensor:
@@ -78,15 +89,16 @@ def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], lis
 
 
 def measure_with_data(
-    link: Link, seen: Observation, data: Tensor, doubt: Tensor | float = 0.0
+    link: Link, seen: Observation, data: Tensor, doubt: Doubt | None = None
 ) -> Measurement:
     """The received pilot and data, taking `data` [B, tx, M, N] for what was sent.
 
-    `doubt` [B] is the received power, in each bin, of whatever `data` gets wrong.
+    With `doubt` they are soft symbols, and the least-squares fit to the result is a step of
+    expectation maximisation: their errors count as symbols that were sent and not heard.
     """
     layout, received = link.layout, Received.pilot(link, seen).flat()
     pilot = layout.pilot.to(data) * received.pilot_amplitude
-    noise = received.noise_var + doubt
+    noise = received.noise_var + (doubt.power if doubt else 0)
     if layout.shares_frame:
         parts = [(link.waveform, pilot + data, received.frames)]
     else:
@@ -96,6 +108,8 @@ def measure_with_data(
             (layout.waveform, weight * pilot, weight * received.frames),
             (link.waveform, data, Received.data(link, seen).flat().frames),
         ]
+    if doubt:
+        parts.append((link.waveform, doubt.errors, torch.zeros_like(parts[-1][2])))
     total = sum((energy(sent, 2).mean(-1) for _, sent, _ in parts), torch.zeros_like(noise))
     scale = total.rsqrt()[:, None, None, None]
     soundings = [Sounding(waveform, sent * scale) for waveform, sent, _ in parts]
