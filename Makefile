@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test bench tune leaderboard reproduce
+.PHONY: run test bench weights tune leaderboard reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
@@ -15,6 +15,10 @@ test: .venv/installed
 
 bench: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
+
+weights: .venv/installed
+	$(BIN)/python -m benchmarks.train_fusion
+	$(BIN)/python -m benchmarks.train_shipped
 
 # make tune EXP=squint
 tune: .venv/installed

@@ -57,8 +57,13 @@ def _jobs(root: Path, experiment: str) -> list[Job]:
     built = Experiment(compose(common))
     left_out = _LEFT_OUT | {"genie_data" if built.link.layout.shares_frame else "genie_pilot"}
     left_out |= set() if built.settings["antenna_gains"] == "array" else {"genie_angles"}
+    left_out |= options("model").keys() - {"fusion"}  # those are trained here
     ready = ",".join(name for name in options("estimators") if name not in left_out)
-    models = ((*common, "estimators=[]", f"model={model}") for model in options("model"))
+    models = (
+        (*common, "estimators=[]", f"model={model}")
+        for model in options("model")
+        if model != "fusion"
+    )
     return [
         Job(root, (*common, f"estimators=[{ready}]", "unseen=false"), frames),
         *(Job(root, overrides, frames, trains=True) for overrides in models if _applies(overrides)),

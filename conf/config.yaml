@@ -55,6 +55,7 @@ workers: null             # threads; by default one a core, up to four
 batch_size: null          # by default from memory_mb
 memory_mb: 512            # for each worker
 
+start_from: null          # a checkpoint, or a shipped model's name, for training to go on from
 training:
   steps: 1200
   batch_size: 32

@@ -3,7 +3,7 @@
 defaults:
   - override /waveform: multicarrier
   - override /channel: aeronautical
-  - override /estimators: [threshold, omp, offgrid_sbl, mmle, mmle_tuned, tse, newton, perfect, genie, crlb]
+  - override /estimators: [threshold, omp, offgrid_sbl, mmle, mmle_tuned, tse, newton, fusion, perfect, genie, crlb]
   - override /detectors: [mp]
   - override /tuned: aero_mmle
 

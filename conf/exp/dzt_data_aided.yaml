@@ -4,7 +4,7 @@ defaults:
   - override /waveform: dzt
   - override /channel: five_paths
   - override /pilots: embedded_box
-  - override /estimators: [threshold, path_by_path, data_aided, newton, data_aided_newton, perfect, genie_pilot, genie, crlb]
+  - override /estimators: [threshold, path_by_path, data_aided, newton, data_aided_newton, fusion, perfect, genie_pilot, genie, crlb]
   - override /tuned: dzt_data_aided
 
 name: dzt_data_aided

@@ -4,7 +4,7 @@ defaults:
   - mimo_rg
   - _self_
   - override /pilots: embedded_box
-  - override /estimators: [threshold, rg_omp, rg_bl, perfect, genie_pilot, genie_angles, genie]
+  - override /estimators: [threshold, rg_omp, rg_bl, fusion, perfect, genie_pilot, genie_angles, genie]
   - override /tuned: mimo_embedded
 
 name: mimo_embedded

@@ -16,6 +16,7 @@ data_snr_db: [4]
 training:
   steps: 60
   batch_size: 2
+  learning_rate: 1.0e-3  # two frames give a noisy gradient
   pilot_snr_db: [-14, 6]
   validation_frames: 4
   validate_every: 20

@@ -4,7 +4,7 @@ defaults:
   - override /waveform: sampled
   - override /channel: system_i
   - override /pilots: block_system_i
-  - override /estimators: [rg_omp, rg_bl, omp, sbl, focuss, wiener, perfect, genie, genie_angles]
+  - override /estimators: [rg_omp, rg_bl, omp, sbl, focuss, wiener, fusion, perfect, genie, genie_angles]
   - override /tuned: mimo_rg
 
 name: mimo_rg

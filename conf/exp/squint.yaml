@@ -3,7 +3,7 @@
 defaults:
   - override /waveform: ideal
   - override /channel: high_speed
-  - override /estimators: [omp, rg_omp, omp_ignoring_squint, threshold, ignore_squint, closed_form, perfect]
+  - override /estimators: [omp, rg_omp, omp_ignoring_squint, threshold, ignore_squint, closed_form, fusion, perfect]
   - override /detectors: [tf_lmmse]
   - override /tuned: squint
 
@@ -24,6 +24,7 @@ estimators:
 training:
   steps: 60
   batch_size: 2
+  learning_rate: 1.0e-3  # two frames give a noisy gradient
   pilot_snr_db: [-15, 8]
   validation_frames: 4
   validate_every: 20

@@ -3,7 +3,7 @@
 defaults:
   - override /pilots: embedded
   - override /code: ldpc
-  - override /estimators: [hybrid, mmle, wiener, newton, turbo, perfect]
+  - override /estimators: [hybrid, mmle, wiener, newton, turbo, fusion, perfect]
   - override /tuned: zak_coded
 
 name: zak_coded

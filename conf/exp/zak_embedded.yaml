@@ -2,7 +2,7 @@
 # The same link with an embedded pilot as strong as all the data.
 defaults:
   - override /pilots: embedded
-  - override /estimators: [model_free, model_dependent, hybrid, mmle, wiener, sbl, newton, perfect, genie_pilot, genie, crlb]
+  - override /estimators: [model_free, model_dependent, hybrid, mmle, wiener, sbl, newton, fusion, perfect, genie_pilot, genie, crlb]
   - override /tuned: zak_embedded
 
 name: zak_embedded

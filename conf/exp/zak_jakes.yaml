@@ -2,7 +2,7 @@
 # zak_hybrid with 16 rays a tap, so that each tap has a Jakes spectrum.
 defaults:
   - override /channel: veh_a_jakes
-  - override /estimators: [model_free, model_dependent, hybrid, mmle, wiener, sbl, newton, perfect, genie]
+  - override /estimators: [model_free, model_dependent, hybrid, mmle, wiener, sbl, newton, fusion, perfect, genie]
   - override /tuned: zak_jakes
 
 name: zak_jakes

@@ -2,7 +2,7 @@
 # The Zak link with a chirp of 5% of the data's energy on top of the data.
 defaults:
   - override /pilots: superimposed
-  - override /estimators: [wiener, newton, turbo, perfect, genie_pilot, genie]
+  - override /estimators: [wiener, newton, turbo, fusion, perfect, genie_pilot, genie]
   - override /detectors: [lmmse, ep]
   - override /tuned: zak_superimposed
 

@@ -2,7 +2,7 @@
 # The same link on TDL-A at 3 kHz.
 defaults:
   - override /channel: tdl_a
-  - override /estimators: [model_free, model_dependent, hybrid, mmle, wiener, sbl, newton, perfect, genie, crlb]
+  - override /estimators: [model_free, model_dependent, hybrid, mmle, wiener, sbl, newton, fusion, perfect, genie, crlb]
   - override /tuned: zak_tdl
 
 name: zak_tdl

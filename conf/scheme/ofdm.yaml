@@ -3,5 +3,5 @@
 defaults:
   - override /waveform: ofdm
   - override /pilots: scattered
-  - override /estimators: [ls, newton, turbo, perfect]
+  - override /estimators: [ls, newton, fusion, turbo, perfect]
   - override /detectors: [tf_lmmse, lmmse, ep]

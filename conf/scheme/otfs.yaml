@@ -3,5 +3,5 @@
 defaults:
   - override /waveform: prefixed
   - override /pilots: superimposed
-  - override /estimators: [newton, turbo, perfect]
+  - override /estimators: [newton, fusion, turbo, perfect]
   - override /detectors: [lmmse, ep]

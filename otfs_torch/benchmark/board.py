@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from torch import nn
@@ -66,7 +65,7 @@ class Board:
             for point in self.points
         ]
 
-    @cached_property
+    @property
     def facts(self) -> Facts:
         """What turns its scores into rows."""
         link = self.source.link

@@ -86,7 +86,7 @@ class Genie(_Bound):
         else:
             gains = unit.unflatten(1, (rx, -1, link.tx_antennas)).mT
         gains = (gains * deviation[:, None, None]).to(frames.gain)
-        return link.waveform.channel(Fit(gains, *frames.bins).paths(link, gains.shape[:1]))
+        return Fit(gains, *frames.bins).channel(link, gains.shape[:1])
 
 
 class CRLB(_Bound):

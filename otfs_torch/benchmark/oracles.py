@@ -23,12 +23,14 @@ class Oracle(RemembersOptions):
         kind: "oracle", or "bound" for a limit that is drawn as a line and not detected with.
         uses_data, told: as for an `Estimator`.
         uses_pilot: whether the result depends on the pilot's SNR.
+        takes_channel: whether the commands give its constructor the channel model after the link.
     """
 
     kind = "oracle"
     uses_data = False
     uses_pilot = True
     told = "the true channel"
+    takes_channel = False
 
     def __init__(self, link: Link) -> None:
         self.link = link

@@ -61,7 +61,7 @@ class Runner:
     def _is_sure(self, cell: Cell, count: int, precision: float) -> bool:
         frames = self._store.scores(cell).frames[:count]
         if cell.detector:
-            return ber_interval(frames, self._board.facts.bits).is_within(precision)
+            return ber_interval(frames, self._board.source.link.frame_bits).is_within(precision)
         nmse = nmse_interval(frames)
         return nmse is None or nmse.is_within(precision)
 

@@ -2,25 +2,33 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 
 from otfs_torch.benchmark.board import Board, kind_of
 from otfs_torch.benchmark.identity import frames_identity
+from otfs_torch.core.shipped import WEIGHTS
 from otfs_torch.core.training_record import TrainingRecord
 from otfs_torch.fading import Aeronautical, ChannelModel, RandomPaths
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import FrameSource, Simulator
 from otfs_torch.results.cell import Point
+from otfs_torch.results.table import RANKED
 
 _BEYOND_TRAINING_DB = 8
 
 Models = Mapping[str, TrainingRecord]
 
 
+def _own(models: Models) -> Models:
+    """Those that the user trained. A shipped one is only shown on other paths, beside its rank."""
+    return {label: x for label, x in models.items() if Path(x.file or "").parent != WEIGHTS}
+
+
 def unseen_snrs(main: Board, models: Models) -> list[float]:
     """Pilot SNRs below and above all that the models were trained at, unless `main` has them."""
-    trained = [float(end) for model in models.values() for end in model.trained_snr_db or ()]
+    trained = [float(end) for model in _own(models).values() for end in model.trained_snr_db or ()]
     if not trained:
         return []
     beyond = {min(trained) - _BEYOND_TRAINING_DB, max(trained) + _BEYOND_TRAINING_DB}
@@ -54,7 +62,7 @@ def unseen_boards(main: Board, models: Models) -> list[Board]:
         label: method
         for label, method in main.estimators.items()
         if label in models
-        or (kind_of(method) == "estimator" and not getattr(method, "uses_data", True))
+        or (_own(models) and kind_of(method) in RANKED and not getattr(method, "uses_data", True))
     }
     data = max(point.data_snr_db for point in main.points)
     beyond = [Point(level, data) for level in unseen_snrs(main, models)]

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from torch import nn
 
+from otfs_torch.benchmark.identity import file_digest
 from otfs_torch.benchmark.leaderboard import Trainee
 from otfs_torch.cli.board import leaderboard, running
 from otfs_torch.cli.catalog import options
@@ -16,6 +17,7 @@ from otfs_torch.cli.methods import method
 from otfs_torch.cli.resuming import keep_stored_options
 from otfs_torch.cli.settings import Settings
 from otfs_torch.core.options import label_of
+from otfs_torch.core.shipped import checkpoint_file
 from otfs_torch.results.csv_file import write_csv
 from otfs_torch.training.checkpoints import Checkpoint, save_model
 from otfs_torch.training.ranks import launched_rank
@@ -28,6 +30,12 @@ def _model(experiment: Experiment) -> tuple[str, nn.Module]:
     """The model's label, and the untrained model."""
     entry = experiment.settings["model"]
     name = entry.pop("name", None)
+    if start := experiment.settings["start_from"]:
+        checkpoint = Checkpoint.read(checkpoint_file(str(start)))
+        if checkpoint.is_builtin:
+            entry["_target_"] = f"otfs_torch.estimators.{checkpoint.model}"
+        name = name if experiment.settings.was_typed("model.name") else checkpoint.name
+        entry["checkpoint"] = start
     model = method(experiment, "model", entry)
     if not isinstance(model, nn.Module) or not list(model.parameters()):
         raise ValueError(
@@ -36,7 +44,9 @@ def _model(experiment: Experiment) -> tuple[str, nn.Module]:
     if "assume" in entry:
         raise ValueError("model.assume is not supported: a model is trained for the true waveform.")
     # A shipped model's name does not carry over to another class.
-    is_stale = name in options("model") and not experiment.settings.was_typed("model.name")
+    is_stale = (
+        not start and name in options("model") and not experiment.settings.was_typed("model.name")
+    )
     if name is None or (
         is_stale and shipped("model", name, "model")["_target_"] != entry["_target_"]
     ):
@@ -57,7 +67,10 @@ def train(settings: Settings) -> None:
         training.check_frames(source)
         name, model = _model(experiment)
         training.record(source.name).attach(model)
-        board = leaderboard(experiment, (model, Trainee(name, training.identity(experiment.seed))))
+        recipe = training.identity(experiment.seed)
+        if settings["start_from"]:
+            recipe["start_from"] = file_digest(checkpoint_file(str(settings["start_from"])))
+        board = leaderboard(experiment, (model, Trainee(name, recipe)))
 
     def fit(report: Any = None) -> pd.DataFrame:
         from otfs_torch.training.fit import train  # Lightning is slow to import

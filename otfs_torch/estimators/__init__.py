@@ -5,8 +5,10 @@ from otfs_torch.estimators.data_aided import DataAided
 from otfs_torch.estimators.focuss import FOCUSS
 from otfs_torch.estimators.hybrid import Hybrid
 from otfs_torch.estimators.interpolation import Interpolation
+from otfs_torch.estimators.learned.fusion import Fusion
 from otfs_torch.estimators.learned.hybrid import LearnedHybrid
 from otfs_torch.estimators.learned.mmle import UnrolledMMLE
+from otfs_torch.estimators.learned.newton import UnrolledNewton
 from otfs_torch.estimators.learned.sbl import UnrolledSBL
 from otfs_torch.estimators.mmle import MMLE
 from otfs_torch.estimators.model_dependent import ModelDependent
@@ -31,6 +33,7 @@ __all__ = [
     "TSE",
     "DataAided",
     "Estimator",
+    "Fusion",
     "Hybrid",
     "Interpolation",
     "LearnedHybrid",
@@ -42,6 +45,7 @@ __all__ = [
     "Threshold",
     "Turbo",
     "UnrolledMMLE",
+    "UnrolledNewton",
     "UnrolledSBL",
     "Wiener",
 ]

@@ -9,7 +9,7 @@ from otfs_torch.link.observation import Observation
 from otfs_torch.sensing.aliases import without_aliases
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.measure import measure, measure_by_leakage, measure_with_data
+from otfs_torch.sensing.measure import Doubt, measure, measure_by_leakage, measure_with_data
 
 _VALUES_AT_ONCE = 2**13  # with data every frame has atoms of its own, so few fit in the cache
 
@@ -57,7 +57,7 @@ class PathEstimator(Estimator):
         ]
         return self.to_channel(Fit.gather(fits, frames), seen)
 
-    def fit_with_data(self, seen: Observation, data: Tensor, doubt: Tensor | float = 0.0) -> Fit:
+    def fit_with_data(self, seen: Observation, data: Tensor, doubt: Doubt | None = None) -> Fit:
         """The paths that take `data` for what was sent; see `measure_with_data`."""
         link = self.link
         data = data.reshape(-1, link.tx_antennas, *link.grid.shape)
@@ -73,7 +73,7 @@ class PathEstimator(Estimator):
     def to_channel(self, fit: Fit, seen: Observation) -> Channel:
         """The channel of `fit`, with the leading axes of `seen`."""
         batch_shape = seen.pilot.shape[: -3 if self.link.has_antennas else -2]
-        return self.link.waveform.channel(fit.paths(self.link, batch_shape))
+        return fit.channel(self.link, batch_shape)
 
 
 def path_based(estimator: nn.Module) -> PathEstimator:

@@ -25,26 +25,28 @@ class GaussianEstimator(PathEstimator):
         self, link: Link, delay_oversampling: int | None, doppler_oversampling: int | None
     ) -> None:
         super().__init__(link)
-        self._grid = finest_lattice(link, delay_oversampling, doppler_oversampling, _DEFAULT_POINTS)
+        self.lattice = finest_lattice(
+            link, delay_oversampling, doppler_oversampling, _DEFAULT_POINTS
+        )
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         dictionary = measurement.dictionary
 
         def compact() -> tuple[Tensor, Tensor]:
-            table = dictionary.table(self._grid)
+            table = dictionary.table(self.lattice)
             basis = principal_basis(table.flatten(1, 2), dictionary.negligible).to(table)
             return basis, table @ basis[:, None]
 
-        basis, table = dictionary.memo(("compact", self._grid), compact)
+        basis, table = dictionary.memo(("compact", self.lattice), compact)
         values = product(measurement.values, basis)
         groups = Groups.of(table, values, measurement.noise, self._across_rx, self._across_tx)
         parts = groups.split(max(1, _VALUES_AT_ONCE // table[0].numel()))
-        return Fit.on(self._grid, groups.by_antenna(torch.cat([self._gains(x) for x in parts])))
+        return Fit.on(self.lattice, groups.by_antenna(torch.cat([self._gains(x) for x in parts])))
 
     def _even(self, groups: Groups) -> Tensor:
         """Unit power spread evenly over the grid, as variances [B, groups]."""
         return groups.noise.new_full(
-            (len(groups.noise), groups.atoms.shape[1]), 1 / self._grid.size
+            (len(groups.noise), groups.atoms.shape[1]), 1 / self.lattice.size
         )
 
     def _gains(self, groups: Groups) -> Tensor:

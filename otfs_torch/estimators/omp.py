@@ -85,13 +85,9 @@ class OMP(PathEstimator):
 
     def _strongest(self, gain: Tensor) -> Fit:
         """Only the grid points that some antenna uses, which makes the channel cheap to apply."""
-        strength = power(gain).sum((1, 2))
-        used = self.max_paths if gain.is_meta else int((strength > 0).sum(-1).max())
-        if used >= len(self._grid.dopplers):
-            return Fit.on(self._grid, gain)
-        points = strength.topk(max(used, 1)).indices
-        gain = gain.take_along_dim(points[:, None, None], -1)
-        return Fit(gain, *self._grid.positions(points))
+        whole = Fit.on(self._grid, gain)
+        used = whole.strongest(self._grid.size if not gain.is_meta else self.max_paths)
+        return whole if used.gain.shape[-1] >= len(self._grid.dopplers) else used
 
 
 class RGOMP(OMP):

@@ -27,5 +27,5 @@ class Wiener(GaussianEstimator):
     def _gains(self, groups: Groups) -> Tensor:
         # The coordinates are the grid's principal axes, so AAᴴ is diagonal.
         spectrum = energy(groups.atoms.flatten(1, 2).mT)
-        weights = (spectrum + self._grid.size * groups.noise[:, None]).reciprocal()
+        weights = (spectrum + self.lattice.size * groups.noise[:, None]).reciprocal()
         return groups.correlate(groups.values * weights[:, None])

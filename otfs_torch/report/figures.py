@@ -137,6 +137,16 @@ def cost(results: pd.DataFrame, y: str, title: str) -> Figure:
 
 
 @mpl.rc_context(RC)
+def training(curves: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
+    """Each model's validation NMSE against the step, from its [step, dB] entries."""
+    figure = Figure(figsize=(4.8, 4))
+    axes = figure.subplots()
+    for label, look in styles(curves).items():
+        axes.plot(*np.array(curves[label]).T, gid=label, **look)
+    return _finish(figure, axes, "Step", "Validation NMSE (mean of dB)", "Training")
+
+
+@mpl.rc_context(RC)
 def maps(
     panels: Mapping[str, np.ndarray], first_bin: Sequence[int], marks: np.ndarray, title: str
 ) -> Figure:

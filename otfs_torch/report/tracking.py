@@ -69,7 +69,9 @@ class Tracker:
         self._logged_step = int(fresh[-1]["step"])
         with self._guarded():
             for entry in fresh:
-                values = {f"training/{name}": v for name, v in entry.items() if name != "step"}
+                values = {
+                    f"training/{name}": v for name, v in entry.items() if name != "step" and v == v
+                }
                 self._run.log(values, step=int(entry["step"]))
 
     def log_board(self, results: pd.DataFrame, figures: Path) -> None:

@@ -100,12 +100,19 @@ class View:
             yield "channels", self._pictures()
 
     def unseen_figures(self) -> Iterator[tuple[str, Figure]]:
-        """The NMSE on each other channel family."""
+        """The training curves, and the NMSE on each other channel family where rivals ran too."""
+        methods = self.outcome.record.facts.methods
+        curves = {
+            k: m.training.curve for k, m in methods.items() if m.training and m.training.curve
+        }
+        if curves:
+            yield "training", figures.training(curves)
         results = self.outcome.results
         others = results[results["test_channel"] != self.outcome.record.main_channel]
         for channel, rows in others.groupby("test_channel"):
-            title = f"{channel}, not trained on"
-            yield f"nmse_on_{channel}", figures.curves(rows, "pilot_snr_db", "nmse_db", title)
+            if rows["estimator"].nunique() > 1:
+                title = f"{channel}, not trained on"
+                yield f"nmse_on_{channel}", figures.curves(rows, "pilot_snr_db", "nmse_db", title)
 
     def _pictures(self) -> Figure:
         pictures, scored = self.outcome.pictures, self.main.dropna(subset="nmse_db")

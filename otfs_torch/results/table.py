@@ -95,6 +95,7 @@ def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
         f"{failed} of {len(frames)} frames failed ({scores.failure})" if failed else "",
         f"paths cannot be resolved in {unresolved} of {len(frames)} frames" if unresolved else "",
         training.note,
+        training.setback,
         method.note,
     ]
     found: dict[str, Any] = {

@@ -19,6 +19,7 @@ def without_aliases(link: Link, dictionary: Dictionary, fit: Fit) -> Fit:
     """`fit` with each such path moved to its alias in the spread, explaining the same pilot."""
     if not sees_aliases(link):
         return fit
+    fit = replace(fit, beside=fit.beside and without_aliases(link, dictionary, fit.beside))
     doppler = link.spread.folded(fit.doppler)
     if not any_true(doppler != fit.doppler):
         return fit

@@ -1,11 +1,13 @@
 """Estimated paths in bins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
+from otfs_torch.core.channel import Channel
 from otfs_torch.core.paths import Paths
+from otfs_torch.core.tensors import power
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.lattices import Lattice
 
@@ -14,13 +16,14 @@ from otfs_torch.sensing.lattices import Lattice
 class Fit:
     """Estimated paths: `gain` [B, rx, tx, P], and `delay` and `doppler` [B or 1, P] in bins.
 
-    Runs of `run` paths share a Doppler.
+    Runs of `run` paths share a Doppler. Paths that would break those runs stand `beside` them.
     """
 
     gain: Tensor
     delay: Tensor
     doppler: Tensor
     run: int = 1
+    beside: "Fit | None" = None
 
     @classmethod
     def on(cls, lattice: Lattice, gain: Tensor) -> "Fit":
@@ -43,8 +46,9 @@ class Fit:
             torch.cat([padded(name, part) for part in parts])
             for name in ("gain", "delay", "doppler")
         )
-        run = parts[0].run
-        return cls(gain, delay[:1], doppler[:1], run) if run > 1 else cls(gain, delay, doppler)
+        run, others = parts[0].run, [part.beside for part in parts if part.beside]
+        places = (delay[:1], doppler[:1]) if run > 1 else (delay, doppler)
+        return cls(gain, *places, run, cls.join(others) if others else None)
 
     @classmethod
     def gather(cls, parts: list["Fit"], frames: list[Tensor]) -> "Fit":
@@ -53,7 +57,36 @@ class Fit:
 
     def __getitem__(self, frames: Tensor) -> "Fit":
         delay, doppler = (x if len(x) == 1 else x[frames] for x in (self.delay, self.doppler))
-        return Fit(self.gain[frames], delay, doppler, self.run)
+        return Fit(self.gain[frames], delay, doppler, self.run, self.beside and self.beside[frames])
+
+    def strongest(self, most: int) -> "Fit":
+        """Each frame's `most` strongest paths, less those that no frame uses."""
+        strength = power(self.gain).sum((1, 2))
+        used = strength.shape[-1] if strength.is_meta else int((strength > 0).sum(-1).max())
+        kept = strength.topk(max(min(used, most), 1)).indices
+        delay, doppler = (x.expand_as(strength).gather(1, kept) for x in (self.delay, self.doppler))
+        return Fit(self.gain.take_along_dim(kept[:, None, None], -1), delay, doppler)
+
+    def scaled(self, weight: Tensor) -> "Fit":
+        """The same paths with gains times `weight` [B, P or 1]."""
+        return replace(self, gain=self.gain * weight.to(self.gain.real)[:, None, None])
+
+    def __add__(self, other: "Fit") -> "Fit":
+        """The paths of both, without their runs."""
+        delay, doppler = (
+            torch.cat([x.expand(len(self.gain), -1) for x in pair], -1)
+            for pair in ((self.delay, other.delay), (self.doppler, other.doppler))
+        )
+        return Fit(torch.cat([self.gain, other.gain], -1), delay, doppler)
+
+    def channel(self, link: Link, batch_shape: torch.Size) -> Channel:
+        """The channel of all its paths, with the observation's leading axes."""
+        own = link.waveform.channel(self.paths(link, batch_shape))
+        if self.beside is None:
+            return own
+        both = own + self.beside.channel(link, batch_shape)
+        both.paths = (self + self.beside).paths(link, batch_shape)
+        return both
 
     def paths(self, link: Link, batch_shape: torch.Size) -> Paths:
         """The same paths in seconds and hertz, with the observation's leading axes."""

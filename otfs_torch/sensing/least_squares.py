@@ -7,6 +7,8 @@ from torch import Tensor
 
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.fit import Fit
 
 
 def fit_gains(atoms: Tensor, values: Tensor, ridge: Tensor | float = 1e-12) -> Tensor:
@@ -36,3 +38,13 @@ def noise_level(link: Link, gains: int, margin: float) -> float:
     from scipy.special import gammainccinv  # slow to import, and only antennas need it
 
     return float(gammainccinv(gains, math.exp(-level)))
+
+
+def refitted(measurement: Measurement, fit: Fit, variance: Tensor) -> Fit:
+    """The paths of `fit` with their gains' posterior mean, for the prior `variance` [B, P]."""
+    tx = fit.gain.shape[2]
+    variance = variance.repeat_interleave(tx, -1)
+    atoms = measurement.dictionary.atoms(fit.delay, fit.doppler).flatten(1, 2)
+    ridge = measurement.noise[:, None] / variance.clamp_min(1e-12 * measurement.noise[:, None])
+    gains = fit_gains(atoms * (variance > 0)[..., None], measurement.values, ridge)
+    return Fit(by_antenna(gains, tx), fit.delay, fit.doppler)

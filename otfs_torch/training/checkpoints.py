@@ -11,8 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch import estimators
+from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.options import label_of, options_of, remember_options
 from otfs_torch.core.records import atomic, check_version, differences
+from otfs_torch.core.shipped import checkpoint_file
 from otfs_torch.core.training_record import TrainingRecord, training_record
 from otfs_torch.link.link import Link
 
@@ -38,7 +40,7 @@ class Checkpoint:
         model: its class's bare name, which is looked up and never imported.
         is_builtin: whether that class is this package's.
         link: `Link.describe()` of the link that it was trained for.
-        training: `trained_on`, `trained_snr_db` and `training_seconds`.
+        training: `trained_on`, `trained_snr_db`, `training_seconds` and the `curve`.
     """
 
     name: str
@@ -80,7 +82,7 @@ class Checkpoint:
         """The trained model on `link`, which may differ only in its spread and constellation."""
         free = dict.fromkeys((*_SPREAD, "qam", "code", "code.rate", "code.iterations"))
         if changed := differences(self.link | free, link.describe() | free):
-            raise ValueError(
+            raise NotApplicableError(
                 f"{file} was trained for another link: {changed}. Use those settings, or retrain."
             )
         kind = _MODELS.get(self.model) if self.is_builtin else model_class
@@ -91,7 +93,9 @@ class Checkpoint:
             )
         own = replace(link, **{name: self.link[name] for name in _SPREAD})
         if not torch.equal(own.data_mask, link.data_mask):
-            raise ValueError(f"{file} was {self.other_spread(link)}. That changes the guard too.")
+            raise NotApplicableError(
+                f"{file} was {self.other_spread(link)}. That changes the guard too."
+            )
         with torch.random.fork_rng(devices=[]):
             model = kind(own if self.other_spread(link) else link, **self.options)
         try:
@@ -144,13 +148,14 @@ def save_model(
 
 
 def load_model(file: str | Path, link: Link, model_class: type | None = None) -> nn.Module:
-    """The estimator in the checkpoint `file`, for `link`.
+    """The estimator in the checkpoint `file`, for `link`. A shipped model's name will do too.
 
     `model_class` is needed for a class of your own. Another grid, waveform, pilot layout or
     antenna count is refused; another spread gives a warning.
     """
-    checkpoint = Checkpoint.read(Path(file))
-    model = checkpoint.build(Path(file), link, model_class)
+    file = checkpoint_file(file)
+    checkpoint = Checkpoint.read(file)
+    model = checkpoint.build(file, link, model_class)
     if warning := checkpoint.other_spread(link):
         warnings.warn(f"{file} was {warning}.", stacklevel=2)
     return model

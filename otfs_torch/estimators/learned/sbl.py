@@ -39,8 +39,8 @@ class UnrolledSBL(GaussianEstimator):
         width: int = 24,
     ) -> None:
         super().__init__(link, delay_oversampling, doppler_oversampling)
-        shape, width = self._grid.shape, checks.whole("width", width)
-        self.prior = nn.Parameter(torch.zeros(self._grid.size))
+        shape, width = self.lattice.shape, checks.whole("width", width)
+        self.prior = nn.Parameter(torch.zeros(self.lattice.size))
         self.corrections = nn.ModuleList(
             MapNetwork(shape, 5 + _MEMORY, 1 + _MEMORY, width)
             for _ in range(checks.whole("steps", steps))
@@ -49,7 +49,7 @@ class UnrolledSBL(GaussianEstimator):
     def _gains(self, groups: Groups) -> Tensor:
         noise = groups.noise[:, None]
         variance = self._even(groups) * bounded_exp(8 * self.prior, noise)
-        memory = self.prior.new_zeros(len(noise), _MEMORY, self._grid.size)
+        memory = self.prior.new_zeros(len(noise), _MEMORY, self.lattice.size)
         for correction in self.corrections:
             strength, precision = groups.posterior(variance).evidence()
             updated = fixed_point(variance, strength, precision)
@@ -57,7 +57,7 @@ class UnrolledSBL(GaussianEstimator):
                 updated / noise,
                 strength / precision + 0.01,
                 variance * precision,
-                updated * self._grid.size,
+                updated * self.lattice.size,
                 noise * 1e3,
                 like=memory,
             )

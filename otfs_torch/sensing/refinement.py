@@ -1,0 +1,123 @@
+"""Damped Gauss-Newton steps on the delays and Dopplers of all paths together."""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core.solvers import loaded_cholesky
+from otfs_torch.core.tensors import energy, indices_of, power
+from otfs_torch.link.link import Link
+from otfs_torch.sensing.aliases import sees_aliases
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.least_squares import by_antenna
+
+_LONGEST_STEP = 0.4  # bins
+# A step is taken if it promises this many noise variances, plus a share of what the paths still to
+# come will explain, since those move every path again.
+_SETTLED, _SHARE = 0.2, 0.1
+
+
+@dataclass
+class Linearised:
+    """Paths at `places` [B, 2, P], and the cost's local model with the gains projected out."""
+
+    places: Tensor
+    gain: Tensor  # [B, rx, tx, P]
+    residual: Tensor  # [B, rx, R]
+    cost: Tensor  # [B]
+    descent: Tensor  # [B, 2P], minus half the cost's gradient
+    curvature: Tensor  # [B, 2P, 2P]
+
+    def overwrite(self, frames: Tensor, other: "Linearised", sources: Tensor) -> None:
+        for entry in fields(self):
+            getattr(self, entry.name)[frames] = getattr(other, entry.name)[sources]
+
+
+@dataclass(frozen=True)
+class PathPrior:
+    """Gaussian priors on P paths: their places' `mean` and `precision` [2, P] in bins, and their
+    gains' `variance` [P]."""
+
+    mean: Tensor
+    precision: Tensor
+    variance: Tensor
+
+
+def refine(
+    link: Link,
+    measurement: Measurement,
+    places: Tensor,
+    iterations: int,
+    overshoot: float = 0.0,
+    prior: PathPrior | None = None,
+) -> Linearised:
+    """Levenberg-Marquardt steps from `places` [B, 2, P], within `overshoot` bins of the spread."""
+    spread, slack = link.spread, overshoot
+    low = places.new_tensor([[-slack], [spread.min_doppler - slack]])
+    high = places.new_tensor([[spread.max_delay + slack], [spread.max_doppler + slack]])
+    wraps = sees_aliases(link)
+    if wraps:
+        low[1], high[1] = -torch.inf, torch.inf
+
+    def confined(places: Tensor) -> Tensor:
+        if wraps:
+            places = torch.stack([places[:, 0], spread.folded(places[:, 1])], 1)
+        return places.clamp(low, high)
+
+    state = _linearise(measurement, confined(places), prior)
+    damping = torch.full_like(state.cost, 1e-3)
+    noise, coordinates = measurement.noise, measurement.values.shape[1:].numel()
+    most_noise = noise * (coordinates + 3 * coordinates**0.5)
+    for _ in range(iterations):
+        outward = torch.where(state.descent.view_as(places) > 0, high, low)
+        free = (state.places != outward).flatten(1)
+        curvature, descent = state.curvature * (free[:, None] & free[..., None]), state.descent
+        ridge = damping[:, None] * curvature.diagonal(dim1=1, dim2=2).abs() + noise[:, None]
+        step = torch.cholesky_solve((descent * free)[..., None], loaded_cholesky(curvature, ridge))
+        unexplained = (state.cost - most_noise).clamp_min(0)
+        promise = (step[..., 0] * descent).sum(-1)
+        moving = indices_of(promise > _SETTLED * noise + _SHARE * unexplained)
+        if not len(moving):
+            break
+        step = step[moving].view(len(moving), 2, -1).clamp(-_LONGEST_STEP, _LONGEST_STEP)
+        trial = _linearise(measurement[moving], confined(state.places[moving] + step), prior)
+        better = trial.cost < state.cost[moving]
+        damping[moving] *= torch.where(better, 0.1, 30.0)
+        accepted = indices_of(better)
+        state.overwrite(moving[accepted], trial, accepted)
+    return state
+
+
+def _linearise(measurement: Measurement, places: Tensor, prior: PathPrior | None) -> Linearised:
+    """Variable projection: the best gains at `places`, and the Gauss-Newton model around them."""
+    values = measurement.values
+    terms = measurement.dictionary.local_model(*places.unbind(1))
+    frames, _, paths, tx, _ = terms.shape
+    terms, count = terms.flatten(1, 3), paths * tx
+    conjugate = terms.conj().resolve_conj()
+    gram = conjugate @ terms.mT
+    noise = measurement.noise[:, None]
+    if prior is None:
+        # A prior as wide as the whole channel stops close paths from cancelling with huge gains.
+        ridge = noise / energy(values).mean(-1, True).maximum(noise)
+    else:
+        ridge = noise / prior.variance.repeat_interleave(tx)
+    factor = loaded_cholesky(gram[:, :count, :count], ridge)
+    targets = torch.cat([gram[:, :count, count:], conjugate[:, :count] @ values.mT], -1)
+    solved = torch.cholesky_solve(targets, factor)
+    gains = solved[..., 2 * count :].mT
+    residual = values - gains @ terms[:, :count]
+    twice = gains.tile(2)
+    projected = gram[:, count:, count:] - gram[:, count:, :count] @ solved[..., : 2 * count]
+    curvature = (projected * (twice.mH @ twice)).real
+    descent = (twice.conj() * (residual @ conjugate[:, count:].mT)).real
+    cost = energy(residual, 2) + (ridge * power(gains).sum(1)).sum(-1)
+    descent = descent.reshape(frames, -1, 2 * paths, tx).sum((1, 3))
+    curvature = curvature.reshape(frames, 2 * paths, tx, 2 * paths, tx).sum((2, 4))
+    if prior is not None:
+        stiffness = noise * prior.precision.flatten() / 2
+        offset = (places - prior.mean).flatten(1).to(noise)
+        cost, descent = cost + (stiffness * offset.square()).sum(-1), descent - stiffness * offset
+        curvature = curvature + stiffness.diag_embed()
+    return Linearised(places, by_antenna(gains, tx), residual, cost, descent, curvature)
