@@ -22,14 +22,21 @@ WAVEFORMS = {
     "ideal": Ideal,
     "ideal_squint_5MHz": lambda grid: Ideal(grid, 5e6),
     "sampled_prolate": lambda grid: Sampled(grid, pulse="prolate"),
+    "prefixed_prefix_5": lambda grid: ot.waveforms.Prefixed(grid, min(5, grid.delay_bins)),
+}
+# OFDM has no delay-Doppler bins, so the tests of taps and point pilots leave it out.
+WITH_OFDM = WAVEFORMS | {
+    "ofdm_prefix_5": lambda grid: ot.waveforms.OFDM(grid, min(5, grid.delay_bins))
 }
 PILOTS = {
     "exclusive": ot.pilots.Exclusive(),
     "embedded": ot.pilots.Embedded(),
     "block": ot.pilots.Block(8),
 }
+MORE_PILOTS = {"superimposed": ot.pilots.Superimposed(), "scattered": ot.pilots.Scattered()}
 ESTIMATORS = [name for name in ot.estimators.__all__ if name != "Estimator"]
-DETECTORS = [ot.detectors.LMMSE, ot.detectors.TFLMMSE, ot.detectors.MessagePassing]
+OTFS_ESTIMATORS = [name for name in ESTIMATORS if name != "Interpolation"]
+DETECTORS = [ot.detectors.LMMSE, ot.detectors.TFLMMSE, ot.detectors.MessagePassing, ot.detectors.EP]
 # A small, quick board for the tests of the commands.
 SMALL = "+exp=zak_hybrid grid.delay_bins=16 grid.doppler_bins=8 pilot_snr_db=[10] data_snr_db=[10]"
 
@@ -40,8 +47,8 @@ def simulator(waveform="sampled", pilots="exclusive", shape=(24, 12), channel=No
         name: options.pop(name) for name in ("seed", "dtype", "whole_bins") if name in options
     }
     link = ot.Link(
-        WAVEFORMS[waveform](ot.Grid(*shape, 15e3)),
-        PILOTS.get(pilots, pilots),
+        WITH_OFDM[waveform](ot.Grid(*shape, 15e3)),
+        (PILOTS | MORE_PILOTS).get(pilots, pilots),
         channel.max_delay,
         channel.max_doppler,
         **options,

@@ -78,6 +78,7 @@ def test_training_improves_on_the_untrained_model(settings, command):
 @pytest.mark.parametrize("name", options("exp"))
 def test_every_experiment_trains_and_ranks(name, command):
     smaller = {
+        "otfs_vs_ofdm": "grid.delay_bins=32 channel.speed_kmh=100 data_snr_db=[12]",
         "squint": "grid.delay_bins=48 grid.doppler_bins=16",
         "mimo_mmwave": "grid.delay_bins=48 link.max_delay=3.5e-6 pilots.symbols=4",
     }
@@ -85,7 +86,7 @@ def test_every_experiment_trains_and_ranks(name, command):
         "training.steps=1 training.batch_size=1 training.validation_frames=1 frames=1 unseen=false"
     )
     command("train", f"+exp={name}", smaller.get(name, ""), one, "out=o")
-    assert "unrolled_sbl" in set(figures_of("o").estimator)
+    assert {"unrolled_sbl", "fusion"} <= set(figures_of("o").estimator)
     assert name in POINTS
 
 

@@ -10,7 +10,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import otfs_torch as ot
 from tests.helpers import (
     DETECTORS,
-    ESTIMATORS,
+    OTFS_ESTIMATORS,
     PILOTS,
     WAVEFORMS,
     decibels,
@@ -21,10 +21,10 @@ from tests.helpers import (
 )
 
 shared_simulator = cache(simulator)
-every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+every_estimator = pytest.mark.parametrize("name", OTFS_ESTIMATORS)
 NEEDS_POINT_PILOT = {"ModelFree", "Threshold", "Hybrid", "LearnedHybrid", "ModelDependent"}
 WITH_ANTENNAS = {"ModelFree", "Threshold", "OMP", "RGOMP", "SBL", "RGBL", "FOCUSS", "Wiener"}
-WITH_ANTENNAS |= {"Newton", "UnrolledSBL"}
+WITH_ANTENNAS |= {"Newton", "UnrolledSBL", "Fusion", "UnrolledNewton", "Turbo"}
 # These stay on whole or half bins, or take one path at a time, so fractional paths limit them.
 COARSE = NEEDS_POINT_PILOT | {"OMP", "RGOMP", "MMLE", "TSE", "UnrolledMMLE"}
 
@@ -40,7 +40,7 @@ def test_every_estimator_runs_on_every_link_or_says_why_not(waveform, pilots, an
     source = simulator(waveform, pilots, tx_antennas=antennas, rx_antennas=antennas)
     frames = source.draw(3)
     seen = frames.observe(25, 20)
-    for name in ESTIMATORS:
+    for name in OTFS_ESTIMATORS:
         applies = (
             (antennas == 1 or name in WITH_ANTENNAS)
             and (pilots != "block" or name not in NEEDS_POINT_PILOT)
@@ -150,11 +150,9 @@ def test_estimators_keep_to_their_inputs_device(name):
     source = shared_simulator("zak_sinc", "embedded", (16, 8))
     limits = {"max_paths": 2, "iterations": 2}
     estimator = build(name, source.link).to("meta")
-    if name == "DataAided":
-        estimator.detector.iterations, estimator.estimator.max_paths = 2, 2
-    for option, value in limits.items():  # without values no loop can end early
-        if hasattr(estimator, option):
-            setattr(estimator, option, value)
+    for part in estimator.modules():  # without values no loop can end early
+        for option in limits.keys() & vars(part).keys():
+            setattr(part, option, limits[option])
     seen = on_meta(source.draw(2).observe(10, 10))
     assert estimator(seen)(seen.pilot).is_meta
 

@@ -10,7 +10,7 @@ import otfs_torch as ot
 from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.waveforms import Ideal, Multicarrier, Sampled, Zak
 from otfs_torch.waveforms.taps import TapWindow
-from tests.helpers import ROOT, WAVEFORMS, in_bins, random_frames, relative_error, vector
+from tests.helpers import ROOT, WAVEFORMS, WITH_OFDM, in_bins, random_frames, relative_error, vector
 from tests.naive import links as naive
 
 PATHS = [(0.8 - 0.3j, 0.4, 0.7), (0.2 + 0.5j, 1.7, -0.45)]
@@ -26,7 +26,7 @@ def matrix(waveform, paths=PATHS):
 )
 def test_waveform_matches_its_reference_file(file):
     data = {name: torch.tensor(array) for name, array in np.load(file).items()}
-    waveform = WAVEFORMS[file.stem](ot.Grid(*data["x"].shape, float(data["spacing"])))
+    waveform = WITH_OFDM[file.stem](ot.Grid(*data["x"].shape, float(data["spacing"])))
     paths = ot.Paths(data["gain"], data["delay"], data["doppler"])
     assert (waveform(data["x"], paths) - data["y"]).abs().max() < 1e-9
     single = waveform(data["x"].to(torch.complex64), paths.to(torch.complex64))
@@ -34,7 +34,7 @@ def test_waveform_matches_its_reference_file(file):
     assert relative_error(single, data["y"]) < 1e-5
 
 
-@every_waveform
+@pytest.mark.parametrize("name", WITH_OFDM)
 @settings(derandomize=True, deadline=None, max_examples=15, database=None)
 @given(
     shape=st.tuples(st.integers(3, 9), st.integers(2, 7)),
@@ -43,7 +43,7 @@ def test_waveform_matches_its_reference_file(file):
     antennas=st.none() | st.tuples(st.integers(1, 3), st.integers(1, 3)),
 )
 def test_channels_are_linear_and_have_their_adjoint(name, shape, batch, count, antennas):
-    waveform = WAVEFORMS[name](ot.Grid(*shape, 15e3))
+    waveform = WITH_OFDM[name](ot.Grid(*shape, 15e3))
     rx, tx = ([n] for n in antennas) if antennas else ([], [])
     places = torch.rand(2, *batch, count)
     paths = in_bins(
@@ -54,7 +54,7 @@ def test_channels_are_linear_and_have_their_adjoint(name, shape, batch, count, a
         ot.Paths.mimo if antennas else ot.Paths,
     )
     channel = waveform.channel(paths)
-    if "prolate" not in name:
+    if waveform.is_convolution:
         channel += waveform.tap_channel(random_frames(*rx, *tx, 3, 2), (-1, 0), bool(antennas))
     x, z = random_frames(*batch, *tx, *shape), random_frames(*tx, *shape)
     y = random_frames(*batch, *rx, *shape)
@@ -64,10 +64,10 @@ def test_channels_are_linear_and_have_their_adjoint(name, shape, batch, count, a
     )
 
 
-@every_waveform
+@pytest.mark.parametrize("name", WITH_OFDM)
 @pytest.mark.parametrize("shape", [(4, 4), (5, 3)])
 def test_gradients_match_finite_differences(name, shape):
-    waveform = WAVEFORMS[name](grid := ot.Grid(*shape, 15e3))
+    waveform = WITH_OFDM[name](grid := ot.Grid(*shape, 15e3))
 
     def both_ways(x, gain, delay, doppler):
         paths = ot.Paths(gain, delay * grid.delay_resolution, doppler * grid.doppler_resolution)
@@ -84,7 +84,8 @@ def test_impulse_lands_in_the_bin_of_its_path(name, start, end):
     waveform = WAVEFORMS[name](ot.Grid(16, 8, 15e3))
     x = torch.zeros(16, 8)
     x[start] = 1
-    y = waveform(x, in_bins(waveform.grid, [1], [3], [-2]))
+    path = ot.Paths([1.0], [3 * waveform.grid.delay_resolution], [-2 * waveform.doppler_resolution])
+    y = waveform(x, path)
     assert divmod(int(y.abs().argmax()), 8) == end
 
 

@@ -1,0 +1,137 @@
+"""The shipped models, the Bayes limit, and training that goes wrong."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import otfs_torch as ot
+from benchmarks import train_fusion
+from benchmarks.train_shipped import MODELS
+from tests.helpers import SMALL, decibels, experiment, figures_of, relative_error, simulator
+
+
+@torch.no_grad()
+def nmses(settings, count, levels, *estimators):
+    frames = experiment(settings).source.draw(count)
+    built = [build(frames.link) for build in estimators]
+    return np.array(
+        [[decibels(frames.nmse(x(frames.observe(p, 20)))) for p in levels] for x in built]
+    )
+
+
+@pytest.mark.parametrize("channel", ["veh_a", "veh_a_jakes", "random_delays"])
+def test_fusion_is_never_behind_the_better_of_its_parts(channel):
+    kinds = ot.estimators.Fusion, ot.estimators.Newton, ot.estimators.SBL
+    fusion, *parts = nmses(f"+exp=zak_hybrid channel={channel}", 64, (0, 30), *kinds)
+    assert (fusion < np.min(parts, 0) + 0.2).all()
+
+
+def test_fusion_notices_paths_on_whole_bins():
+    fusion, newton = nmses("+exp=mimo_random", 16, [4], ot.estimators.Fusion, ot.estimators.Newton)
+    assert fusion < newton - 3
+
+
+def test_fusions_paths_are_its_channel():
+    frames = simulator("zak_sinc", "embedded").draw(3)
+    with torch.no_grad():
+        estimate = ot.estimators.Fusion(frames.link)(frames.observe(5, torch.tensor([0, 15, 30])))
+    x = frames.probe[:, 0]
+    assert relative_error(frames.link.waveform(x, estimate.paths), estimate(x)) < 1e-4
+
+
+def test_fusions_training_lowers_its_regret():
+    features, products = map(torch.tensor, train_fusion.examples(3))
+    before, after = (
+        train_fusion._regret(train_fusion.fit(features, products, steps), features, products).mean()
+        for steps in (4, 150)
+    )
+    assert after < 0.7 * before
+
+
+@pytest.mark.parametrize(("channel", "margin"), [("veh_a", -0.5), ("random_delays", 0.5)])
+def test_unrolled_newton_gains_on_its_channel_and_stays_sound_elsewhere(channel, margin):
+    kinds = lambda link: ot.load_model("unrolled_newton", link), ot.estimators.Newton
+    learned, plain = nmses(f"+exp=zak_hybrid channel={channel}", 128, (0, 30), *kinds)
+    assert (learned < plain + margin).all()
+
+
+def test_training_learns_a_profiles_delays_and_powers():
+    channel = ot.fading.DelayProfile("ped_b", 600.0)
+    source = simulator("dzt_rolloff_0.5", channel=channel)
+    model = ot.estimators.UnrolledNewton(source.link)
+    ot.training.train(model, source, 1, batch_size=2, validation_frames=16)
+    prior, draw = model.prior.taps()[0], channel.draw(np.random.default_rng(0), "test", 0)
+    np.testing.assert_allclose(
+        prior.mean[0] * source.link.grid.delay_resolution, draw.delay, atol=1e-12
+    )
+    np.testing.assert_allclose(prior.variance, draw.power, rtol=0.05)
+
+
+def test_bayes_is_the_posterior_mean_by_quadrature_from_either_start(monkeypatch):
+    channel = ot.fading.DelayProfile("veh_a", 2500.0)
+    channel._delay, channel._power = np.array([0, 2.5e-6]), np.array([1.0, 0.3])
+    frames = simulator("zak_sinc", shape=(16, 8), channel=channel, dtype=torch.complex128).draw(8)
+    seen, link = frames.observe(-8, 10), frames.link
+    doppler = 2500 * torch.cartesian_prod(*[((torch.arange(48) + 0.5) * np.pi / 48).cos()] * 2)
+    each = ot.Paths(torch.diag(frames.power[0].sqrt())[:, None], frames.delay[0], doppler)
+    A, on_probe = (
+        link.waveform(x, each).flatten(-2).transpose(0, 1) for x in (link.pilot, frames.probe[0, 0])
+    )
+    noise, y = (
+        float(seen.noise_var[0] / seen.pilot_energy[0]),
+        seen.pilot.flatten(1) / seen.pilot_energy[0].sqrt(),
+    )
+    normal, matched = A.conj() @ A.mT + noise * torch.eye(2), A.conj() @ y.T
+    gains = torch.linalg.solve(normal, matched)
+    weights = (
+        (matched.conj() * gains).real.sum(1) / noise - normal.logdet().real[:, None]
+    ).softmax(0)
+    expected = torch.einsum("gb,gpb,gpq->bq", weights.to(gains), gains, on_probe)
+    error = (frames.channel(frames.probe[0, 0]).flatten(1) - expected).abs().square().sum()
+    for start in ("truth", "prior"):
+        found = ot.benchmark.Bayes(link, channel, start=start)(frames, seen)(frames.probe[0, 0])
+        assert (found.flatten(1) - expected).abs().square().sum() < 0.05 * error
+
+
+def test_bayes_is_skipped_where_it_cannot_sample(command):
+    printed = command("evaluate", SMALL, "channel=aeronautical estimators=[bayes,wiener] frames=2")
+    assert "Skipping bayes" in printed.err
+
+
+def test_shipped_models_join_a_board_without_training(command):
+    names = ",".join(MODELS)
+    board = "+exp=zak_hybrid pilot_snr_db=[0] data_snr_db=[10] detectors=[] frames=16"
+    command("evaluate", board, f"estimators=[mmle,{names},bayes] estimators.bayes.sweeps=48 out=o")
+    results = pd.read_csv("o/results.csv")
+    assert (results.estimator == "mmle").sum() == 1
+    rows = results[results.test_channel == "veh_a"].set_index("estimator")
+    assert (rows.nmse_db[list(MODELS)] < rows.nmse_db["mmle"] - 1).all()
+    assert rows.nmse_db_other_paths[list(MODELS)].notna().all()
+    assert rows.nmse_db["bayes"] < rows.nmse_db["unrolled_sbl"]
+
+
+def test_training_starts_from_a_checkpoint_and_takes_the_plain_label(command):
+    board = "+exp=zak_hybrid pilot_snr_db=[0] detectors=[] frames=4 unseen=false"
+    brief = "training.steps=1 training.batch_size=2 training.validation_frames=2"
+    rows = "estimators=[unrolled_mmle] start_from=unrolled_mmle training.learning_rate=1e-9"
+    command("train", board, brief, rows, "out=o")
+    found = figures_of("o").groupby("estimator").nmse_db.mean()
+    assert found["unrolled_mmle"] == pytest.approx(found["unrolled_mmle_shipped"], abs=1e-3)
+
+
+def test_a_model_that_training_spoils_keeps_its_first_weights_and_says_so(command):
+    common = (
+        f"{SMALL} estimators=[] detectors=[] frames=8 unseen=false training.validation_frames=16"
+    )
+    common += " training.batch_size=2 training.validate_every=4"
+    command("train", common, "training.steps=1 training.learning_rate=1e-12 out=untrained")
+    with pytest.warns(UserWarning, match="made it worse"):
+        printed = command("train", common, "training.steps=6 training.learning_rate=3 out=o")
+    assert "made it worse" in figures_of("o").note[0]
+    assert figures_of("o").nmse_db[0] == pytest.approx(figures_of("untrained").nmse_db[0], abs=1e-3)
+    assert pd.read_csv("o/training.csv").step.tolist() == [0, 4, 6]
+    assert " left" in printed.out
+    assert Path("o/figures/training.png").exists()
