@@ -1,25 +1,26 @@
 """Channels from a user's table of paths."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
 
 from otfs_torch.core import checks
-from otfs_torch.fading.base import ChannelModel, Draw
-from otfs_torch.fading.path_table import read_paths
+from otfs_torch.fading.base import ChannelModel, Draw, unit_gains
 
 
 class PathList(ChannelModel):
     """The channels of a table with one row a path. Test frames cycle through them in order.
 
     Args:
-        file: columns `frame` (optional); `delay_s`, `delay_us` or `delay_ns`; `doppler_hz`; and
-            `gain_re` with `gain_im`, or `power_db` with `phase_rad` or `phase_deg`.
+        file: text, a workbook, or arrays, with columns such as `frame`, `delay_ns`, `doppler_hz`,
+            `gain_re` and `gain_im`. Which were used is printed to the error stream.
         normalize: scale each frame's paths to unit total power.
         hold_out: keep the file's last fifth for the test and the tenth before it for validation,
             and train on the rest. Otherwise every channel is a test channel and none may train.
         decimal: "." or ",", for a file that leaves its decimal mark in doubt.
+        frame: the column that tells channels apart, if it has an unusual name.
     """
 
     def __init__(
@@ -28,38 +29,44 @@ class PathList(ChannelModel):
         normalize: bool = True,
         hold_out: bool = False,
         decimal: str | None = None,
+        frame: str | None = None,
     ) -> None:
-        checks.flag("normalize", normalize)
-        self._draws = []
-        for identity, (frame, gain, delay, doppler) in enumerate(read_paths(Path(file), decimal)):
-            if not gain.any():
-                raise ValueError(f"{file}: every gain of frame {frame} is zero. Remove that frame.")
-            gain = gain / np.linalg.norm(gain) if normalize else gain
-            steady = np.zeros(len(gain), bool)
-            self._draws.append(Draw(gain, delay, doppler, np.abs(gain) ** 2, steady, identity))
-        count = len(self._draws)
-        self._splits = {"test": self._draws}
+        from otfs_torch.fading.path_table import read_paths  # its readers are slow to import
+
+        self._normalize = checks.flag("normalize", normalize)
+        self._table = table = read_paths(Path(file).expanduser(), decimal, frame)
+        is_silent = np.add.reduceat(table.gain != 0, table.edges[:-1]) == 0
+        if is_silent.any():
+            label = table.labels[is_silent.argmax()]
+            raise ValueError(f"{file}: every gain of frame {label} is zero. Remove that frame.")
+        count = len(table.labels)
+        self._splits = {"test": range(count)}
         if checks.flag("hold_out", hold_out):
             if count < 3:
                 raise ValueError(f"{file} has {count} frame(s). Training needs at least 3.")
             test = count - max(1, count // 5)
             validation = test - max(1, count // 10)
             self._splits = {
-                "train": self._draws[:validation],
-                "validation": self._draws[validation:test],
-                "test": self._draws[test:],
+                "train": range(validation),
+                "validation": range(validation, test),
+                "test": range(test, count),
             }
-        self.min_delay = min(float(draw.delay.min()) for draw in self._draws)
-        super().__init__(
-            Path(file).stem,
-            max(0.0, *(float(draw.delay.max()) for draw in self._draws)),
-            max(float(np.abs(draw.doppler).max()) for draw in self._draws),
-        )
+        self.min_delay = float(table.delay.min())
+        spread = max(0.0, float(table.delay.max())), float(np.abs(table.doppler).max())
+        super().__init__(Path(file).stem, *spread)
+        print(table.summary, file=sys.stderr)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
         if split not in self._splits:
             raise ValueError(
                 f"{self.name} has no {split} frames. Set hold_out=True to train on it."
             )
-        draws = self._splits[split]
-        return draws[rng.integers(len(draws)) if split == "train" else index % len(draws)]
+        own, table = self._splits[split], self._table
+        identity = own[rng.integers(len(own)) if split == "train" else index % len(own)]
+        rows = slice(*table.edges[identity : identity + 2])
+        gain = table.gain[rows] / (np.linalg.norm(table.gain[rows]) if self._normalize else 1)
+        steady = np.zeros(len(gain), bool)
+        gain = gain if table.has_phases else gain * unit_gains(rng, steady)
+        return Draw(
+            gain, table.delay[rows], table.doppler[rows], np.abs(gain) ** 2, steady, identity
+        )

@@ -1,138 +1,76 @@
-"""Reads a table of paths as people and spreadsheets save it."""
+"""Turns a user's table into channels of paths."""
 
-import csv
-import io
-import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from otfs_torch.core import checks
-from otfs_torch.core.text import decode_text
+from otfs_torch.files.tables import Table, column_name, read_table
 
-_DELAY_UNITS = {"delay_s": 1.0, "delay_us": 1e6, "delay_ns": 1e9}
-_GAIN_FORMS = (("gain_re", "gain_im"), ("power_db", "phase_rad"), ("power_db", "phase_deg"))
-_COLUMNS = {"frame", "doppler_hz", *_DELAY_UNITS, *(name for form in _GAIN_FORMS for name in form)}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_THOUSANDS = r"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+"
-_LARGEST_FILE = 2**28
+_GAIN = r"(?:path_|complex_)?(?:gain|coefficient|coeff|amplitude)"
+# What a column may be called, for each thing that it may hold.
+_NAMES = {
+    "frame": r"(?:frame|snapshot|channel|reali[sz]ation|drop)(?:_?(?:id|index|idx|no|number))?",
+    "delay": r"(?:path_)?(?:delay|tau)_(s|sec|ms|us|ns|ps)",
+    "doppler": r"doppler(?:_shift|_freq|_frequency)?_(hz|khz)",
+    "real": rf"{_GAIN}_(?:re|real)",
+    "imaginary": rf"{_GAIN}_(?:im|imag|imaginary)",
+    "complex": r"(?:path_|complex_)?gain",
+    "decibels": rf"(?:(?:path_)?power|{_GAIN})_dbm?",
+    "power": r"power_(?:lin|linear|w)",
+    "phase": r"phase_(rad|deg)(?:ians|rees)?",
+}
+_PER_SECOND = {"s": 1.0, "sec": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "ps": 1e12}
+_GAIN_FORMS = (
+    *(("real", "imaginary"), ("decibels", "phase"), ("power", "phase")),
+    *(("complex", "phase"), ("complex",), ("decibels",), ("power",)),
+)
 
 
 @dataclass(frozen=True)
-class _Table:
-    file: Path
-    header: list[str]
-    rows: list[tuple[int, list[str]]]  # with each row's line number
+class PathTable:
+    """All channels' paths end to end. Channel i is the rows `edges[i]` to `edges[i + 1]`.
 
-    def cells(self, column: str) -> list[tuple[int, str]]:
-        if self.header.count(column) > 1:
-            raise ValueError(f"{self.file} has two columns named {column}. Remove one.")
-        index = self.header.index(column)
-        return [(line, row[index]) for line, row in self.rows]
+    Attributes:
+        has_phases: false if the table gives powers alone.
+        summary: which columns were used, and what was found.
+    """
 
-    def numbers(self, column: str, decimal: str) -> np.ndarray:
-        grouping = "," if decimal == "." else "."
-        values = []
-        for line, cell in self.cells(column):
-            text = re.sub(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3})", "", cell)
-            integer, mark, fraction = text.partition(decimal)
-            if re.fullmatch(_THOUSANDS.format(mark=re.escape(grouping)), integer):
-                integer = integer.replace(grouping, "")
-            text = integer + "." * len(mark) + fraction
-            if grouping in integer or not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
-                raise ValueError(
-                    f"{self.file}, line {line}: {column} is {cell!r}, but a finite number with "
-                    f"the decimal mark {decimal!r} was expected."
-                )
-            values.append(float(text))
-        return np.array(values)
+    labels: np.ndarray
+    edges: np.ndarray
+    gain: np.ndarray
+    delay: np.ndarray
+    doppler: np.ndarray
+    has_phases: bool
+    summary: str
+
+    def __iter__(self) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+        for label, rows in zip(self.labels, map(slice, self.edges, self.edges[1:]), strict=True):
+            yield str(label), self.gain[rows], self.delay[rows], self.doppler[rows]
 
 
-def _decode(file: Path) -> str:
-    if not file.is_file():
-        raise FileNotFoundError(f"file={file} does not exist. Give the path of a table of paths.")
-    if file.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{file} is too large for memory. Split it into parts below 256 MB.")
-    raw = file.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{file} is a workbook, but text was expected. Save it as CSV.")
-    try:
-        text = decode_text(raw)
-    except UnicodeDecodeError:
-        raise ValueError(f"{file} is cut off, or is not a text table.") from None
-    return text.replace("\u2212", "-")
+def _role(name: str) -> str | None:
+    return next((role for role, pattern in _NAMES.items() if re.fullmatch(pattern, name)), None)
 
 
-def _column_name(cell: str) -> str:
-    plain = re.sub("[µμ]", "u", cell.lower().replace("\u039c", "u"))
-    return re.sub(r"[^a-z0-9]+", "_", plain).strip("_")
+def _unit(role: str, name: str) -> str:
+    match = re.fullmatch(_NAMES[role], name)
+    assert match
+    return match[1]
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        cells = [cell.strip() for cell in row]
-        if any(cells):
-            yield reader.line_num, cells
-
-
-def _find_table(file: Path, text: str) -> _Table:
-    """The header is the row that names the most known columns, under any delimiter."""
-    if not text.strip():
-        raise ValueError(f"{file} is empty. A header and one row a path were expected.")
-    start = "\n".join(text.splitlines()[:200])
-    known, line, delimiter = max(
-        (
-            (len(_COLUMNS & set(map(_column_name, row))), line, delimiter)
-            for delimiter in ",;\t| "
-            for line, row in _rows(start, delimiter)
-        ),
-        key=lambda found: found[0],
-    )
-    if not known:
-        raise ValueError(f"{file} has no header that names any of {', '.join(sorted(_COLUMNS))}.")
-    (_, names), *rows = (entry for entry in _rows(text, delimiter) if entry[0] >= line)
-    header = [_column_name(name) for name in names]
-    rows = [(line, row) for line, row in rows if row != names and not row[0].startswith("#")]
-    needed = max(index for index, name in enumerate(header) if name in _COLUMNS) + 1
-    named = max(index for index, name in enumerate(header) if name) + 1
-    for line, row in rows:
-        if len(row) < needed or any(row[len(header) :]):
-            raise ValueError(
-                f"{file}, line {line}: {len(row)} cells, but the header has {named}. The row may "
-                "be cut off, or a decimal comma may have split a number."
-            )
-    if not rows:
-        raise ValueError(f"{file} has a header but no paths.")
-    return _Table(file, header, rows)
-
-
-def _decimal_mark(table: _Table, columns: Sequence[str]) -> str:
-    """The mark that the file's own numbers prove; "1,234" alone proves nothing."""
-    cells = [cell for column in columns for _, cell in table.cells(column)]
-    for mark in ".,":
-        grouped = re.compile(_THOUSANDS.format(mark=re.escape(mark)) + r"([.,]\d+)?")
-        if any(mark in cell and not grouped.fullmatch(cell) for cell in cells):
-            return mark
-    for cell in cells:
-        if "," in cell and "." in cell:
-            return max(".,", key=cell.rfind)
-        if "," in cell:
-            raise ValueError(
-                f"{table.file}: the comma in {cell!r} may mark decimals or thousands. Settle it "
-                "with the option decimal, as in channel.decimal=\"','\"."
-            )
-    return "."
-
-
-def _choose_columns(table: _Table) -> tuple[str, tuple[str, str]]:
-    file, header = table.file, table.header
-    delays = [name for name in _DELAY_UNITS if name in header]
-    if len(delays) != 1:
+def _chosen_columns(file: Path, header: list[str]) -> dict[str, str]:
+    """The column of each role that is used, but for the frame's."""
+    if not header:
+        raise ValueError(
+            f"{file} has no header that names any of delay_ns, doppler_hz and gain_re."
+        )
+    roles = {role: [name for name in header if _role(name) == role] for role in _NAMES}
+    if len(set(roles["delay"])) != 1:
         vague = [name for name in header if name.startswith("delay")]
         found = f"has {' and '.join(vague)}" if vague else "has no delay"
         raise ValueError(
@@ -143,52 +81,88 @@ def _choose_columns(table: _Table) -> tuple[str, tuple[str, str]]:
         raise ValueError(
             f"{file} has gains for several antennas. Keep one pair's, without that column."
         )
-    if "doppler_hz" not in header:
+    if not roles["doppler"]:
         raise ValueError(f"{file} has no column doppler_hz. Give each path's Doppler in hertz.")
-    forms = [form for form in _GAIN_FORMS if set(form) <= set(header)]
-    if not forms:
+    form = next((form for form in _GAIN_FORMS if all(roles[role] for role in form)), None)
+    if form is None:
         raise ValueError(
-            f"{file} needs the columns gain_re and gain_im, or power_db with phase_rad or "
-            f"phase_deg. It has {', '.join(header)}."
+            f"{file} needs the columns gain_re and gain_im, a complex gain, or power_db. It has "
+            f"{', '.join(header)}."
         )
-    return delays[0], forms[0]
+    if len(form) == 1 and (vague := [name for name in header if name.startswith("phase")]):
+        raise ValueError(f"{file} has {vague[0]} without a unit. Name it phase_rad or phase_deg.")
+    return {role: roles[role][0] for role in ("delay", "doppler", *form)}
 
 
-def _frame_labels(table: _Table) -> list[str]:
-    if "frame" not in table.header:
-        return ["0"] * len(table.rows)
-    labels = []
-    for line, cell in table.cells("frame"):
-        if not cell:
-            raise ValueError(f"{table.file}, line {line}: frame is empty. Fill it in on every row.")
-        labels.append(re.sub(r"^0*(\d+)([.,]0{1,2})?$", r"\1", cell))
-    return labels
+def _gains(values: dict[str, np.ndarray], columns: dict[str, str]) -> np.ndarray:
+    if "real" in values:
+        return values["real"] + 1j * values["imaginary"]
+    size = values.get("complex")
+    if size is None:
+        size = np.sqrt(values["power"]) if "power" in values else 10 ** (values["decibels"] / 20)
+    if "phase" not in values:
+        return size + 0j
+    in_degrees = _unit("phase", columns["phase"]) == "deg"
+    return size * np.exp(1j * (np.radians(values["phase"]) if in_degrees else values["phase"]))
 
 
-def read_paths(
-    file: Path, decimal: str | None = None
-) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each frame's label, gains, delays (seconds) and Dopplers (hertz), in the file's order."""
-    try:
-        table = _find_table(file, _decode(file))
-    except csv.Error as error:
-        raise ValueError(f"{file} is not a text table ({error}).") from None
-    delay_column, gain_columns = _choose_columns(table)
-    columns = (delay_column, "doppler_hz", *gain_columns)
-    mark = checks.choice("decimal", decimal, ".,") if decimal else _decimal_mark(table, columns)
-    delay, doppler, first, second = (table.numbers(column, mark) for column in columns)
-    if "power_db" in columns:
-        if first.max() > 300:
-            line = table.rows[first.argmax()][0]
-            raise ValueError(
-                f"{file}, line {line}: power_db is {first.max():g}, which is not in dB."
+def _check_values(
+    file: Path, table: Table, columns: dict[str, str], values: dict[str, np.ndarray]
+) -> None:
+    for role, own in values.items():
+        is_wrong = ~np.isfinite(own) | (own.imag != 0) * (role != "complex")
+        if role == "decibels":
+            is_wrong = ~(own.real <= 300)  # −∞ is a path without power
+        if role == "power":
+            is_wrong |= own.real < 0
+        if is_wrong.any():
+            row = int(is_wrong.argmax())
+            expected = {"decibels": "a level in dB", "power": "a power"}.get(
+                role, "a finite number"
             )
-        phase = np.radians(second) if "phase_deg" in columns else second
-        gain = 10 ** (first / 20) * np.exp(1j * phase)
-    else:
-        gain = first + 1j * second
-    frames: dict[str, list[int]] = {}
-    for row, label in enumerate(_frame_labels(table)):
-        frames.setdefault(label, []).append(row)
-    delay = delay / _DELAY_UNITS[delay_column]
-    return [(label, gain[rows], delay[rows], doppler[rows]) for label, rows in frames.items()]
+            raise ValueError(
+                f"{file}, {table.place(row)}: {columns[role]} is {own[row]:g}, "
+                f"but {expected} was expected."
+            )
+
+
+def read_paths(file: Path, decimal: str | None = None, frame: str | None = None) -> PathTable:
+    """The channels of `file`, in its order. `frame` names the column that tells them apart."""
+    given = frame and column_name(frame)
+    table = read_table(file, lambda name: name == given or _role(name) is not None, decimal)
+    columns = _chosen_columns(file, table.header)
+    keys = [name for name in table.header if _role(name) == "frame"]
+    keys = [checks.choice("frame", given, table.header)] if given else keys
+    keys = ["frame"] if "frame" in keys else keys
+    values = dict(zip(columns, table.numbers(list(columns.values())), strict=True))
+    _check_values(file, table, columns, values)
+    gain = _gains(values, columns)
+    delay = values["delay"].real / _PER_SECOND[_unit("delay", columns["delay"])]
+    doppler = values["doppler"].real * (1e3 if _unit("doppler", columns["doppler"]) == "khz" else 1)
+    names = pd.MultiIndex.from_arrays(
+        [table.labels(key) for key in keys] or [np.zeros(len(gain), int)]
+    )
+    is_padding = (gain == 0) & (delay < 0)  # as ray tracers fill up their arrays
+    channel, labels = (names if len(keys) > 1 else names.get_level_values(0))[
+        ~is_padding
+    ].factorize()
+    if not len(labels):
+        raise ValueError(f"{file} has a header but no paths.")
+    order = np.flatnonzero(~is_padding)[channel.argsort(kind="stable")]
+    edges = np.append(0, np.bincount(channel).cumsum())
+    used = [*keys, *columns.values()]
+    unused = [name for name in table.header if name and name not in used]
+    has_phases = bool(
+        {"phase", "imaginary"} & columns.keys() or gain.imag.any() or "complex" in columns
+    )
+    remarks = [
+        f"{file}: {len(labels)} channel(s) and {len(order)} path(s), from {', '.join(used)}",
+        f"not used: {', '.join(unused)}" * bool(unused),
+        f"{is_padding.sum()} padding row(s) left out" * bool(is_padding.any()),
+        "phases are drawn at random" * (not has_phases),
+        "if a column tells channels apart, name it with channel.frame" * bool(unused and not keys),
+    ]
+    summary = "; ".join(remark for remark in remarks if remark) + "."
+    return PathTable(
+        labels.to_numpy(), edges, gain[order], delay[order], doppler[order], has_phases, summary
+    )

@@ -1,7 +1,6 @@
 """Decodes the text files that users bring, in which only numbers and ASCII names matter."""
 
 import codecs
-import re
 
 
 def decode_text(raw: bytes) -> str:
@@ -17,4 +16,4 @@ def decode_text(raw: bytes) -> str:
             text = raw.decode("utf-8")
         except UnicodeDecodeError:
             text = raw.decode("latin-1")  # every legacy code page agrees on digits and names
-    return re.sub("[\ufeff\u200b\x1a]", "", text)
+    return text.replace("\ufeff", "").replace("\u200b", "").replace("\x1a", "")

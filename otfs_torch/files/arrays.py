@@ -1,0 +1,241 @@
+"""Named arrays in MATLAB, NumPy and HDF5 files, and the choice of a reader for any file."""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+from otfs_torch.core.records import atomic, write_text
+from otfs_torch.files.contents import Array, Contents, numeric, plain_note
+from otfs_torch.files.raw import read_raw
+from otfs_torch.files.sigmf import DATA, META, is_sigmf, read_sigmf, write_sigmf
+from otfs_torch.files.text import decode_text
+
+_TEXTS = ("axes", "link")  # the notes that are not numbers
+_LARGEST_WHOLE = 2**31  # bytes of an array that its format cannot read in pieces
+
+
+def _refuse_large(file: Path, name: str, size: int, instead: str) -> None:
+    if size > _LARGEST_WHOLE:
+        raise ValueError(
+            f"{file}: {name} takes {size / 2**30:.1f} GB, and this format must be read whole. "
+            f"Save it as {instead}."
+        )
+
+
+def sidecar_of(file: Path) -> Path:
+    """Where the notes of a `.npy` file are."""
+    return file.with_name(f"{file.name}.json")
+
+
+def _npy(file: Path, stack: ExitStack) -> Contents:
+    values = np.load(file, mmap_mode="r", allow_pickle=False)
+    sidecar = sidecar_of(file)
+    notes = json.loads(decode_text(sidecar.read_bytes())) if sidecar.is_file() else {}
+    return Contents({file.stem: lambda: numeric(values)}, notes)
+
+
+def _npz(file: Path, stack: ExitStack) -> Contents:
+    archive = stack.enter_context(np.load(file, allow_pickle=False))
+
+    def opener(name: str) -> Callable[[], Array | None]:
+        def load() -> Array | None:
+            _refuse_large(file, name, archive.zip.getinfo(f"{name}.npy").file_size, ".npy")
+            try:
+                return numeric(archive[name])
+            except ValueError as error:
+                if "pickle" in str(error):
+                    return None
+                raise
+
+        return load
+
+    notes = {name: plain_note(archive[name]) for name in _TEXTS if name in archive}
+    return Contents({name: opener(name) for name in archive.files}, notes)
+
+
+def _add_cell(contents: Contents, name: str, parts: list[Array | None]) -> None:
+    """A cell of equal arrays is also one array, with the cells first."""
+    arrays = [part for part in parts if part]
+    if len(arrays) == len(parts) and len({array.shape for array in arrays}) == 1:
+
+        def read(index: tuple[slice, ...]) -> np.ndarray:
+            return np.stack([array.read(index[1:]) for array in arrays[index[0]]])
+
+        is_complex = any(array.is_complex for array in arrays)
+        contents.arrays[name] = lambda: Array((len(arrays), *arrays[0].shape), is_complex, read)
+
+
+def _add_matlab(contents: Contents, name: str, value: Any) -> None:
+    """Cells and struct arrays count from 1, as in MATLAB."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "OVU":
+        contents.arrays[name] = lambda: numeric(value)
+    elif value.dtype.kind == "U":
+        contents.notes[name.rpartition(".")[2]] = plain_note(value)
+    elif value.dtype.names and value.size == 1:
+        for key in value.dtype.names:
+            _add_matlab(contents, f"{name}.{key}", value[key].item())
+    else:
+        parts = [np.asarray(part) for part in value.ravel("F")]
+        for index, part in enumerate(parts, 1):
+            _add_matlab(contents, f"{name}.{index}", part)
+        _add_cell(contents, name, list(map(numeric, parts)))
+
+
+def _mat(file: Path, stack: ExitStack) -> Contents:
+    def load(name: str, shape: tuple[int, ...]) -> Any:
+        _refuse_large(file, name, 16 * math.prod(shape), "-v7.3")
+        return scipy.io.loadmat(file, variable_names=[name])[name]
+
+    contents = Contents()
+    for name, shape, kind in scipy.io.whosmat(file):
+        if kind in ("struct", "cell", "char"):
+            _add_matlab(contents, name, load(name, shape))
+        else:
+            contents.arrays[name] = partial(lambda *own: numeric(load(*own)), name, shape)
+    return contents
+
+
+def _dataset(dataset: h5py.Dataset, is_matlab: bool) -> Array | None:
+    names = list(dataset.dtype.names or ())
+    is_compound = tuple(name.lower() for name in names) in (
+        ("real", "imag"),
+        ("re", "im"),
+        ("i", "q"),
+    )
+    if not (is_compound or dataset.dtype.kind in "iufc"):
+        return None
+    if dataset.attrs.get("MATLAB_empty"):
+        return Array.of(np.empty((0, 0)))
+
+    def read(index: tuple[slice, ...]) -> np.ndarray:
+        values = np.asarray(dataset[index[::-1] if is_matlab else index])
+        values = values[names[0]] + 1j * values[names[1]] if is_compound else values
+        return values.T if is_matlab else values  # MATLAB stores its axes in reverse
+
+    shape = dataset.shape[::-1] if is_matlab else dataset.shape
+    return Array(shape, is_compound or dataset.dtype.kind == "c", read)
+
+
+def _hdf5(file: Path, stack: ExitStack) -> Contents:
+    store = stack.enter_context(h5py.File(file))
+    is_matlab = file.suffix.lower() == ".mat" or store.userblock_size == 512
+    contents, visited = Contents(), set()
+
+    def add(name: str, entry: Any) -> None:
+        if entry.id in visited:
+            return
+        visited.add(entry.id)
+        own = {key: plain_note(value) for key, value in entry.attrs.items()}
+        contents.notes = own | contents.notes
+        if isinstance(entry, h5py.Group):
+            for key in entry:
+                # Only hard links, since others may lead to other files.
+                if key[0] != "#" and isinstance(entry.get(key, getlink=True), h5py.HardLink):
+                    add(f"{name}.{key}".lstrip("."), entry[key])
+        elif not isinstance(entry, h5py.Dataset):
+            return
+        elif own.get("MATLAB_class") == "char" or (is_matlab and name in _TEXTS):
+            contents.notes[name.rpartition(".")[2]] = entry[()].tobytes().decode("utf-16-le")
+        elif h5py.check_string_dtype(entry.dtype):
+            contents.notes[name.rpartition(".")[2]] = plain_note(np.asarray(entry[()]))
+        elif h5py.check_ref_dtype(entry.dtype):
+            parts = [store[reference] for reference in entry[()].ravel()]
+            for index, part in enumerate(parts, 1):
+                add(f"{name}.{index}", part)
+            arrays = [
+                _dataset(x, is_matlab) if isinstance(x, h5py.Dataset) else None for x in parts
+            ]
+            _add_cell(contents, name, arrays)
+        else:
+            contents.arrays[name] = partial(_dataset, entry, is_matlab)
+
+    add("", store)
+    return contents
+
+
+def reader_of(file: Path) -> Callable[[Path, ExitStack], Contents] | None:
+    """By the file's contents where they tell, since a suffix is easily wrong."""
+    with file.open("rb") as stream:
+        start = stream.read(16)
+    if start.startswith(b"\x93NUMPY"):
+        return _npy
+    if start.startswith(b"PK\x03\x04"):
+        return _npz
+    if start.startswith((b"MATLAB 7.3", b"\x89HDF")) or h5py.is_hdf5(file):
+        return _hdf5
+    return _mat if start.startswith(b"MATLAB") or file.suffix.lower() == ".mat" else None
+
+
+@contextmanager
+def damage_named(file: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises for a bad file into one message."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, ValueError) and str(error).startswith(str(file)):
+            raise
+        reason = " ".join(str(error).split())[:160] or type(error).__name__
+        if "Python objects" in reason or "pickle" in reason:
+            raise ValueError(
+                f"{file} holds Python objects, which are never loaded. Save numbers."
+            ) from None
+        raise ValueError(
+            f"{file} is cut off or cannot be read ({reason}). Save it again."
+        ) from None
+
+
+@contextmanager
+def open_arrays(
+    file: Path, name: str | None = None, datatype: str | None = None, channels: int = 1
+) -> Iterator[Contents]:
+    """The contents of `file`, readable until the block ends.
+
+    `name` picks a recording of a SigMF archive. `datatype` and `channels` describe raw samples.
+    """
+    if not file.is_file() and file.with_name(file.name + META).is_file():
+        file = file.with_name(file.name + META)
+    if not file.is_file():
+        raise FileNotFoundError(f"{file} does not exist. Name a file of frames or samples.")
+    if not file.stat().st_size:
+        raise ValueError(f"{file} is empty. Frames or samples were expected.")
+    with ExitStack() as stack:
+        with damage_named(file):
+            if is_sigmf(file):
+                contents = read_sigmf(file, stack, name)
+            elif reader := reader_of(file):
+                contents = reader(file, stack)
+            elif file.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5") and datatype is None:
+                raise ValueError(f"it does not start as a {file.suffix} file does")
+            else:
+                contents = read_raw(file, datatype, channels)
+        yield contents
+
+
+def write_arrays(file: Path, values: Mapping[str, Any]) -> None:
+    """Write named `values` as `.npz` or `.mat`.
+
+    `.npy` and SigMF take the first as their array, and keep what is no array in a file beside it.
+    """
+    suffix, first = file.suffix.lower(), next(iter(values.values()))
+    notes = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
+    if suffix in (META, DATA):
+        write_sigmf(file, first, notes)
+        return
+    if suffix not in (".npy", ".npz", ".mat"):
+        raise ValueError(f"{file} must end in .npy, .npz, .mat or .sigmf-meta.")
+    with atomic(file) as unfinished, unfinished.open("wb") as stream:
+        if suffix == ".npy":
+            np.save(stream, first)
+            write_text(sidecar_of(file), json.dumps(notes, indent=1))
+        elif suffix == ".npz":
+            np.savez(stream, **values)
+        else:
+            scipy.io.savemat(stream, values)
