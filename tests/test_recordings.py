@@ -191,7 +191,7 @@ def test_axes_settles_a_square_grid(command):
 
 
 def test_an_array_too_large_to_read_whole_is_refused_at_once(command, monkeypatch):
-    monkeypatch.setattr("otfs_torch.recordings.arrays._LARGEST_WHOLE", 1000)
+    monkeypatch.setattr("otfs_torch.files.arrays._LARGEST_WHOLE", 1000)
     for file, instead in (("levels.npz", ".npy"), ("last.mat", "-v7.3")):
         FORMS[file](file)
         assert (

@@ -9,7 +9,7 @@ class UsageError(Exception):
 
 
 class FailedFramesError(Exception):
-    """The run finished, but a method failed on some frames."""
+    """The run finished, but a method failed on some frames, or they do not fit their model."""
 
 
 @contextmanager

@@ -2,24 +2,25 @@
 
 import sys
 from contextlib import ExitStack
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-import torch
 import yaml
-from torch import Tensor, nn
+from torch import nn
 
-from otfs_torch.cli.errors import checking
+from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.methods import checkpoints, methods
+from otfs_torch.cli.sent_link import adopt_link
 from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
-from otfs_torch.core.tensors import power
 from otfs_torch.estimators import Newton
-from otfs_torch.recordings.findings import collecting
-from otfs_torch.recordings.levels import OVERSHOOT, Calibration
-from otfs_torch.recordings.recording import Recording, checked_level, open_recording
+from otfs_torch.recordings.analysis import analyse, levels_of
+from otfs_torch.recordings.levels import OVERSHOOT
+from otfs_torch.recordings.recording import ReadOptions, open_recording
+from otfs_torch.recordings.sent import Sent
 from otfs_torch.report.recording import write_recording_page
 from otfs_torch.results.csv_file import write_csv
 from otfs_torch.results.folder import exclusive, refuse_outputs
@@ -49,26 +50,32 @@ def _estimators(experiment: Experiment) -> dict[str, nn.Module]:
     return found
 
 
-def _levels(experiment: Experiment, recording: Recording) -> dict[str, tuple[Tensor | None, str]]:
-    """Each level for each frame, with its origin. The command goes before the file."""
-    settings, link = experiment.settings, experiment.link
-    typed = {"noise_var": settings["noise_var"], "pilot_energy": settings["pilot_energy"]}
-    if typed["pilot_energy"] is None and settings.was_typed("pilot_to_data_db"):
+def _given_levels(experiment: Experiment, sent: Sent | None) -> dict[str, tuple[Any, str]]:
+    settings = experiment.settings
+    energy, origin = settings["pilot_energy"], "from the command"
+    if energy is None and settings.was_typed("pilot_to_data_db"):
         ratio = settings["pilot_to_data_db"]
         ratio = ratio[0] if isinstance(ratio, list) and len(ratio) == 1 else ratio
         ratio = checks.number("pilot_to_data_db", ratio, -100, 150)
-        typed["pilot_energy"] = int(link.data_mask.sum()) * 10 ** (ratio / 10)
-    has_data = recording.data is not None or link.layout.shares_frame
-    found: dict[str, tuple[Tensor | None, str]] = {}
-    for name, value in typed.items():
-        if value is not None:
-            level = torch.full((len(recording),), checked_level(name, value), dtype=torch.float64)
-            found[name] = level, "from the command"
-        elif (stated := recording.level(name)) is not None:
-            found[name] = stated, "from the file"
-        else:
-            found[name] = None, "estimated" if has_data or name == "noise_var" else "assumed"
-    return found
+        energy = int(experiment.link.data_mask.sum()) * 10 ** (ratio / 10)
+    if energy is None and sent:
+        energy, origin = sent.pilot_energy, "as sent"
+    return {
+        "noise_var": (settings["noise_var"], "from the command"),
+        "pilot_energy": (energy, origin),
+    }
+
+
+def _sent(settings: Settings) -> Sent | None:
+    """The transmit file, whose link replaces every setting that was not typed."""
+    if settings["sent"] is None:
+        return None
+    sent = Sent.read(Path(str(settings["sent"])).expanduser())
+    adopt_link(settings, sent.link, sent.file)
+    settings.values["preamble"] = settings["preamble"] or sent.has_preamble
+    if settings["prefix"] is None:
+        settings.values["prefix"] = sent.prefix
+    return sent
 
 
 def estimate(settings: Settings) -> None:
@@ -77,45 +84,39 @@ def estimate(settings: Settings) -> None:
         with checking():
             if settings["recording"] is None:
                 raise ValueError("recording is not set. Add recording=FILE.")
-            experiment = Experiment(settings)
-            link, out = experiment.link, experiment.out
-            estimators = _estimators(experiment)
+            sent, experiment = _sent(settings), Experiment(settings)
+            link, out, effort = experiment.link, experiment.out, experiment.effort
+            estimators, bits = _estimators(experiment), sent.bits(link) if sent else None
             detector = next(iter(methods(experiment, "detectors").built.values()), None)
+            refuse_outputs(out)
             file = Path(str(settings["recording"])).expanduser()
-            reading = (settings[name] for name in ("variable", "axes", "prefix"))
-            recording = stack.enter_context(open_recording(file, link, *reading))
-            levels, size = _levels(experiment, recording), experiment.effort.frames_at_once(link)
+            reading = ReadOptions(
+                **{entry.name: settings[entry.name] for entry in fields(ReadOptions)}
+            )
+            recording = stack.enter_context(open_recording(file, link, reading))
+            levels = levels_of(recording, link, _given_levels(experiment, sent))
+            size = effort.frames_at_once(link)
             parts = [range(len(recording))[i : i + size] for i in range(0, len(recording), size)]
-
-            def read(part: range) -> tuple[Tensor, Tensor | None]:
-                data = None if recording.data is None else recording.data.read(part)
-                return recording.pilot.read(part), data
-
             for part in parts:  # a bad frame late in the file should not waste the work before it
-                read(part)
+                recording.read(part)
             stack.enter_context(exclusive(out))
             refuse_outputs(out)
-        used = []
-        with collecting(link, estimators, detector, out) as findings:
-            for part in parts:
-                calibration = Calibration(link, *read(part))
-                stated = (x if x is None else x[part.start : part.stop] for x, _ in levels.values())
-                found = calibration.calibrate(*stated)
-                noise_var = found.seen.noise_var * found.scale.square()
-                columns = {
-                    "frame": part,
-                    "noise_var": noise_var,
-                    "pilot_energy": found.seen.pilot_energy,
-                }
-                used.append(pd.DataFrame(columns))
-                for own in findings.values():
-                    own.add(calibration, found, part.start)
-        table, first = pd.concat(used), read(range(1))[0][0, 0]
-        write_csv(table, out / "levels.csv")
-        received = power(link.layout.as_frames(first)).numpy()
-        origins = {name: origin for name, (_, origin) in levels.items()}
-        write_recording_page(out, file, link, received, table, origins, findings)
+        found = analyse(
+            recording, link, levels, estimators, detector, bits, parts, effort.device, out
+        )
+        write_csv(found.table, out / "levels.csv")
+        write_recording_page(out, recording, link, levels, found)
         write_text(out / "config.yaml", yaml.safe_dump(settings.values, sort_keys=False))
-    for label, own in findings.items():
-        print(f"{label}: {', '.join(own.written) or 'no paths or bits to write'}")
-    print(f"Report on {len(table)} frame(s): {out / 'report.html'}")
+    lines = [
+        f"{k}: {', '.join(x.written) or 'no paths or bits to write'}"
+        for k, x in found.findings.items()
+    ]
+    if found.ber is not None:
+        wrong, total = found.table["bit_errors"].sum(), len(found.table) * link.frame_bits
+        lines.append(f"BER {found.ber:.3g}: {wrong} of {total} bits are wrong.")
+    elif sent:
+        lines.append("There is no BER, since no data was detected. Send it with pilots=embedded.")
+    print(*recording.remarks, *lines, sep="\n")
+    print(f"Report on {len(found.table)} frame(s): {out / 'report.html'}")
+    if found.problems:
+        raise FailedFramesError("\n".join(found.problems))

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import torch
 
-from otfs_torch.benchmark.effort import check_memory, frame_bytes
+from otfs_torch.benchmark.effort import frame_bytes
 from otfs_torch.cli.components import construct
 from otfs_torch.cli.errors import checking
 from otfs_torch.cli.experiment import Experiment
+from otfs_torch.cli.sent_link import link_settings
 from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
+from otfs_torch.core.memory import check_memory
 from otfs_torch.data.saved import SUFFIXES, save_frames
 from otfs_torch.recordings.transmit import export_transmit
 from otfs_torch.training.settings import Training
@@ -33,13 +35,21 @@ def generate(settings: Settings) -> None:
             file = _new_file("transmit", Path(str(settings["transmit"])).expanduser())
             count = count if settings.was_typed("frames") else 1
             check_memory(
-                count * frame_bytes(link.grid.size, link.tx_antennas) / 8, f"frames={count}"
+                count * frame_bytes(link.grid.size, link.tx_antennas) / 8,
+                f"frames={count}",
+                count,
+                "frames",
             )
             frames = source.draw(count)
             stated = settings["pilot_energy"]
             energy = float(frames.levels(*point)[1][0]) if stated is None else stated
             energy = checks.positive("pilot_energy", energy)
-            export_transmit(file, frames, energy, settings["domain"], settings["prefix"])
+            form = (
+                settings["domain"],
+                settings["prefix"],
+                checks.flag("preamble", settings["preamble"]),
+            )
+            export_transmit(file, frames, energy, *form, link_settings(experiment))
             print(f"Wrote {count} frame(s) to send to {file}, with pilot_energy={energy:.6g}.")
             return
         out = experiment.out

@@ -114,7 +114,10 @@ class Link:
                 f"waveform.{name}": value for name, value in waveform_options(self.waveform).items()
             },
             "pilots": type(self.pilots).__name__,
-            **{f"pilots.{name}": value for name, value in options_of(self.pilots).items()},
+            **{
+                f"pilots.{name}": list(value) if isinstance(value, tuple) else value
+                for name, value in options_of(self.pilots).items()
+            },
             **({"code": type(self.code).__name__} if self.code else {}),
             **{
                 f"code.{name}": x

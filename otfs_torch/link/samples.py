@@ -47,3 +47,11 @@ def sent_samples(link: Link) -> int:
         prefix = 0
     waveforms = [link.waveform, *[link.layout.waveform] * (not link.layout.shares_frame)]
     return sum(prefix + frame_samples(waveform) for waveform in waveforms)
+
+
+def on_air(waveform: Waveform, frames: Tensor) -> Tensor:
+    """Frames as samples in the order of time, without prefixes."""
+    try:
+        return waveform.air_interface()[0].apply(idzt(frames)[..., None, :])[..., 0, :]
+    except ValueError:  # a waveform without exact samples
+        return idzt(frames)

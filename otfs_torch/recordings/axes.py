@@ -1,5 +1,6 @@
 """Works out what each axis of a recorded array is, and refuses to guess."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import permutations
@@ -70,6 +71,21 @@ class Expectation:
                 if sizes["time"] == period if is_stacked else sizes["time"] % period == 0:
                     yield Arrangement(tuple(names), period)
 
+    def trimmed(self, shape: Sequence[int], is_cut: bool) -> tuple[int, ...]:
+        """`shape` without the few samples too many that a stream may have, or any if it `is_cut`.
+
+        An excess that a longer prefix on each frame would explain is not taken for such.
+        """
+        length = max(shape)
+        if math.prod(shape) != length * self.antennas or any(length % x == 0 for x in self.periods):
+            return tuple(shape)
+        for period in self.periods:
+            count, excess = divmod(length, period)
+            may_be_prefix = len(self.periods) > 1 and count > 1 and (length % count == 0)
+            if count and (is_cut or (excess <= max(8, period // 16) and not may_be_prefix)):
+                return tuple(size - excess * (size == length) for size in shape)
+        return tuple(shape)
+
     def arrange(self, what: str, shape: Sequence[int], axes: Sequence[str] | None) -> Arrangement:
         """The one arrangement that `shape` allows, or that `axes` names. `what` is for errors."""
         orders = [[checks.choice("axes", name, NAMES) for name in axes]] if axes else self._orders()
@@ -99,5 +115,6 @@ class Expectation:
         raise ValueError(
             f"{what} has shape {list(shape)}{f' with axes={list(axes)}' if axes else ''}, but "
             f"{' or '.join(forms)} for {self.antennas} antenna(s) were expected. It may be cut "
-            "off; otherwise set grid.delay_bins, grid.doppler_bins, rx_antennas or prefix."
+            "off; otherwise set grid.delay_bins, grid.doppler_bins, rx_antennas or prefix. For a "
+            "capture that is not cut into frames, set sync=true."
         )

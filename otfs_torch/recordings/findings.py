@@ -18,6 +18,8 @@ from otfs_torch.core.tensors import power
 from otfs_torch.link.link import Link
 from otfs_torch.recordings.levels import Calibrated, Calibration
 
+_MOST_DRAWN, _TRACKED = 4000, 8  # points in a figure, and paths of a frame
+
 
 @dataclass
 class Findings:
@@ -27,6 +29,9 @@ class Findings:
         unexplained: each frame's power left over, in noise variances.
         left: that of the first frame's first antenna, [M, columns], on the recording's scale.
         paths: the first frame's rows of the table of paths.
+        track: the frame, delay, Doppler and power of the strongest paths of the first frames.
+        symbols: some equalised symbols of the first frames.
+        evm: each frame's mean squared distance from its decisions.
     """
 
     link: Link
@@ -38,6 +43,10 @@ class Findings:
     unexplained: list[float] = field(default_factory=list)
     left: np.ndarray | None = None
     paths: list[list[Any]] = field(default_factory=list)
+
+    track: list[tuple[int, float, float, float]] = field(default_factory=list)
+    symbols: np.ndarray | None = None
+    evm: list[float] = field(default_factory=list)
 
     @property
     def written(self) -> list[str]:
@@ -52,30 +61,46 @@ class Findings:
             rows = [header, *rows] if header else rows
         self._writers[kind].writerows(rows)
 
-    def add(self, calibration: Calibration, found: Calibrated, first: int) -> None:
-        """Estimate a batch whose frames are numbered from `first`."""
+    def add(self, calibration: Calibration, found: Calibrated, first: int) -> Tensor | None:
+        """Estimate a batch whose frames are numbered from `first`, and give any bits."""
         channel: Channel = self.estimator(found.seen)
         left = calibration.unexplained(channel, found)[0]
         self.unexplained += (power(left).mean((1, 2, 3)) / found.seen.noise_var).tolist()
         if first == 0:
-            self.left = (power(left[0, 0]) * found.scale[0] ** 2).numpy()
+            self.left = (power(left[0, 0]) * found.scale[0] ** 2).cpu().numpy()
         if channel.paths is not None:
             self._add_paths(channel, found.scale, first)
-        if self.detector is not None and found.seen.data is not None:
-            self._write("bits", None, self.detector(channel, found.seen).bits.flatten(1).tolist())
+        if self.detector is None or found.seen.data is None:
+            return None
+        detection = self.detector(channel, found.seen)
+        bits, symbols = (
+            detection.bits.flatten(1),
+            self.link.layout.on_data(detection.symbols).flatten(1),
+        )
+        self.evm += power(symbols - self.link.constellation.map(bits)).mean(-1).tolist()
+        if first == 0:
+            self.symbols = symbols.flatten()[:: -(-symbols.numel() // _MOST_DRAWN)].cpu().numpy()
+        self._write("bits", None, bits.tolist())
+        return bits
 
     def _add_paths(self, channel: Channel, scale: Tensor, first: int) -> None:
         paths, antennas = channel.paths, ["rx_antenna", "tx_antenna"] * self.link.has_antennas
         assert paths is not None
         gain = gain_matrix(paths) * scale[:, None, None, None]
         order = power(gain).sum((1, 2)).argsort(dim=-1, descending=True, stable=True)
-        gains = gain.take_along_dim(order[:, None, None], -1).movedim(-1, 1).numpy()
-        delay, doppler = (x.gather(-1, order).numpy() for x in (paths.delay, paths.doppler))
+        gains = gain.take_along_dim(order[:, None, None], -1).movedim(-1, 1).cpu().numpy()
+        delay, doppler = (x.gather(-1, order).cpu().numpy() for x in (paths.delay, paths.doppler))
         rows = [
             [first + b, delay[b, p], doppler[b, p], gains[b, p, r, t].real, gains[b, p, r, t].imag]
             + [r, t] * bool(antennas)
             for b, p, r, t in np.argwhere(gains)
         ]
+        strength = np.square(abs(gains)).mean((2, 3))[:, :_TRACKED]
+        if len(self.track) < _MOST_DRAWN:
+            self.track += [
+                (first + b, delay[b, p], doppler[b, p], strength[b, p])
+                for b, p in np.argwhere(strength)
+            ]
         self.paths += [row for row in rows if row[0] == 0]
         self._write(
             "paths", ["frame", "delay_s", "doppler_hz", "gain_re", "gain_im", *antennas], rows

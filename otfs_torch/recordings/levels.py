@@ -16,6 +16,7 @@ from otfs_torch.link.observation import Observation
 OVERSHOOT = 0.5  # for `Newton`, since a recording's paths may stray from the spread
 _ROUNDS = 6
 _ROUNDS_BY_POWER = 3  # after these the decisions are sound, and give the data's level more exactly
+_ROUGH_FLOOR = 1e-3  # of the mean power: a frame that is still misaligned fits no better
 _TINY = 1e-12  # of a frame's mean power
 
 
@@ -44,6 +45,16 @@ class Calibration:
         if self.layout.shares_frame:
             self._data = self._pilot
 
+    def rough(self) -> Observation:
+        """With levels that are only guessed, and one scale for the whole batch."""
+        noise = self._first_noise() * self._unit.square()
+        unit = self._unit.median()
+        energy = self._link.grid.size if self.layout.shares_frame else 1.0
+        scale = self._scaled(noise.median() / unit**2, torch.full_like(noise, energy)).scale * unit
+        pilot = as_public(self._link, self._pilot * _each(self._unit / scale))
+        noise_var = (noise.min() / scale**2).clamp_min(_ROUGH_FLOOR * energy / self._link.grid.size)
+        return Observation(pilot, noise_var=noise_var, pilot_energy=energy)
+
     def calibrate(self, noise_var: Tensor | None, pilot_energy: Tensor | None) -> Calibrated:
         """Estimate paths, take them out, and read the missing levels off what is left, in turns.
 
@@ -62,21 +73,31 @@ class Calibration:
                 channel = Newton(self._link, overshoot=OVERSHOOT)(found.seen)
             left, data_gain = self.unexplained(channel, found)
             if noise_var is None:
-                noise = power(self._whitened(left)).mean((1, 2, 3)) * found.scale.square()
+                noise = self._noise_in(left) * found.scale.square()
             if fits_energy:
                 pilot_energy = pilot_energy / data_gain.square()
         found = self._scaled(noise, pilot_energy)
         return Calibrated(found.seen, found.scale * self._unit)
 
-    def _whitened(self, frames: Tensor) -> Tensor:
+    def whitened(self, frames: Tensor) -> Tensor:
         return dzt(
             self.layout.waveform.noise_model.whiten(idzt(frames)), self._link.grid.delay_bins
         )
 
+    def _noise_in(self, left: Tensor) -> Tensor:
+        """Decisions absorb strong noise, but a guard's bins beyond the spread do not."""
+        left, layout = power(self.whitened(left)), self.layout
+        is_empty = ~layout.data_mask & layout.shares_frame & bool(layout.points)
+        rows, columns = self._link.spread.window.bins(is_empty.device)
+        for row, column in layout.points:
+            is_empty[(row + rows) % len(is_empty), (column + columns) % is_empty.shape[1]] = False
+        whole = left.mean((1, 2, 3))
+        return whole.maximum(left[:, :, is_empty].mean((1, 2))) if is_empty.sum() >= 8 else whole
+
     def _first_noise(self) -> Tensor:
         """From the median of the bins that hold no data. It errs on the high side."""
-        free = ~self.layout.data_mask if self.layout.shares_frame else ...
-        bins = power(self._whitened(self._frames))[:, :, free].flatten(1)
+        free = ~self.layout.data_mask if self.layout.shares_frame and self.layout.points else ...
+        bins = power(self.whitened(self._frames))[:, :, free].flatten(1)
         return bins.median(-1).values / (0.69 if self.layout.points else 100)
 
     def _scaled(self, noise: Tensor, pilot_energy: Tensor) -> Calibrated:
@@ -110,7 +131,9 @@ class Calibration:
         is_shared = self.layout.shares_frame
         data = self._pilot_removed(channel, seen) if is_shared else self._separate_data(seen)
         shape = (self._link.tx_antennas, *self._link.grid.shape)
-        expected = energy(respond(channel, unit_probe(shape, data) * self._link.data_mask), 3)
+        expected = energy(
+            respond(channel, unit_probe(shape, data) * self._link.data_mask.to(data.device)), 3
+        )
         signal = energy(data, 3) - data[0].numel() * seen.noise_var
         return (signal / expected).nan_to_num(1.0, 1.0, 1.0).clamp(1e-4, 1e4)
 

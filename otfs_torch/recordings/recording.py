@@ -13,14 +13,18 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core import checks
-from otfs_torch.core.transforms import isfft
+from otfs_torch.files.arrays import Array, Contents, damage_named, open_arrays
 from otfs_torch.link.link import Link
-from otfs_torch.link.samples import frame_samples, from_samples, usual_prefix
-from otfs_torch.recordings.arrays import Array, Contents, damage_named, open_arrays
-from otfs_torch.recordings.axes import NAMES, Arrangement, Expectation
+from otfs_torch.link.samples import frame_samples, usual_prefix
+from otfs_torch.recordings.axes import Expectation
+from otfs_torch.recordings.capture import Capture
+from otfs_torch.recordings.frames import FoundFrames, StoredFrames
+from otfs_torch.recordings.sync import Synchroniser
 from otfs_torch.waveforms.base import Waveform
 
 _LEVELS = ("noise_var", "pilot_energy")
+_RATE_NAMES = ("fs", "samp_rate", "samplerate", "sampling_rate")
+_PARTS = (("i", "q"), ("re", "im"), ("real", "imag"))
 
 
 def checked_level(name: str, value: Any, origin: str = "") -> float:
@@ -31,85 +35,85 @@ def checked_level(name: str, value: Any, origin: str = "") -> float:
 
 
 @dataclass(frozen=True)
-class _Frames:
-    """An array of the file, read a few frames at a time."""
+class ReadOptions:
+    """How to read a file. What is None comes from the file, or is worked out.
 
-    file: Path
-    name: str
-    array: Array
-    arrangement: Arrangement
-    waveform: Waveform
-    is_block: bool
+    Attributes:
+        variable: the array, or a pair of them for I and Q.
+        axes: its axes' names.
+        prefix: the samples of cyclic prefix before each frame.
+        datatype: of a headerless file's samples.
+        sample_rate: in hertz.
+        start, length: the samples to use, at the file's own rate.
+        sync: search for the frames, which a `preamble` may lead.
+    """
 
-    def __len__(self) -> int:
-        return self.arrangement.count(self.array.shape)
+    variable: str | Sequence[str] | None = None
+    axes: Sequence[str] | str | None = None
+    prefix: int | None = None
+    datatype: str | None = None
+    sample_rate: float | None = None
+    start: int | None = None
+    length: int | None = None
+    sync: bool = False
+    preamble: bool = False
 
-    def read(self, part: range) -> Tensor:
-        """[frames, rx, M, columns], complex128."""
-        axes, period = self.arrangement.axes, self.arrangement.period
-        cuts = {"frame": slice(part.start, part.stop)}
-        if period and self.array.shape[axes.index("time")] > period:
-            cuts = {"time": slice(part.start * period, part.stop * period)}
-        with damage_named(self.file):
-            values = self.array.read(tuple(cuts.get(name, slice(None)) for name in axes))
-        order = sorted(range(len(axes)), key=lambda axis: ("", *NAMES).index(axes[axis]))
-        ordered = torch.from_numpy(np.array(values.transpose(order), np.complex128, order="C"))
-        if "time" in cuts:
-            ordered = ordered.reshape(-1, len(part), period).transpose(0, 1)
-        frames = ordered.reshape(
-            len(part), -1, *((period,) if period else self.waveform.grid.shape)
-        )
-        is_finite = frames.isfinite().flatten(1).all(1)
-        if not is_finite.all():
-            frame = part[int(is_finite.byte().argmin())]
-            raise ValueError(
-                f"{self.file}: {self.name} is not finite in frame {frame}"
-                " (counting from 0). Finite samples were expected."
-            )
-        if not period:
-            return frames
-        frames = from_samples(self.waveform, frames)
-        return isfft(frames) if self.is_block else frames
+    def __post_init__(self) -> None:
+        for name, least in (("prefix", 0), ("start", 0), ("length", 1)):
+            if getattr(self, name) is not None:
+                checks.whole(name, getattr(self, name), least)
+        if self.sample_rate is not None:
+            checks.positive("sample_rate", self.sample_rate)
+        checks.flag("sync", self.sync)
+        checks.flag("preamble", self.preamble)
 
 
 class Recording:
-    """The pilot frames of a file, its data frames if they are apart, and its stated levels."""
+    """The pilot frames of a file, its data frames if they are apart, and its stated levels.
 
-    def __init__(
-        self,
-        file: Path,
-        contents: Contents,
-        link: Link,
-        variable: str | None,
-        axes: Sequence[str] | str | None,
-        prefix: int | None,
-    ) -> None:
-        self._file, self._contents, self._link = file, contents, link
-        self._names = {name.lower(): name for name in contents.arrays}
-        axes = axes or contents.notes.get("axes")
+    Attributes:
+        remarks: what a reader should know of how the file was read.
+        suspicion: a likely cause for frames that do not fit, from the file's own notes.
+        samples: how many it holds in time, at its own rate, or zero.
+    """
+
+    def __init__(self, file: Path, contents: Contents, link: Link, reading: ReadOptions) -> None:
+        self.file, self._contents, self._link, self._reading = file, contents, link, reading
+        # What lies in a struct is also found by its last name, after all that lies outside.
+        by_depth = sorted(contents.arrays, key=lambda name: -name.count("."))
+        self._names = {name.rpartition(".")[2].lower(): name for name in by_depth}
+        self.remarks: list[str] = []
+        self.suspicion, self.samples = "", 0
+        axes = reading.axes or contents.notes.get("axes")
         self._axes = re.findall("[a-z]+", str(axes).lower()) if axes else None
-        self._prefix = (
-            self._number("prefix") if prefix is None else checks.whole("prefix", prefix, 0)
-        )
-        self._check_sample_rate()
-        layout = link.layout
-        self.pilot = self._frames(
-            self._main_name(variable), layout.waveform, layout.in_time_frequency
-        )
+        self._prefix = self._number("prefix") if reading.prefix is None else reading.prefix
+        self._has_preamble = reading.preamble or bool(self._number("preamble"))
+        self._ratio, layout = self._rate_ratio(), link.layout
+        name, array = self._main_array()
+        self.pilot: StoredFrames | FoundFrames
         self.data = None
+        if reading.sync or self._has_preamble:
+            self.pilot = self._found_frames(name, array)
+            return
+        self.pilot = self._frames(name, array, layout.waveform, layout.in_time_frequency)
         if "received_data" in self._names and not layout.shares_frame:
-            self.data = self._frames(self._names["received_data"], link.waveform, False)
+            own = self._names["received_data"]
+            self.data = self._frames(own, self._open(own), link.waveform, False)
             if len(self.data) != len(self.pilot):
                 raise ValueError(
-                    f"{file}: received_data has {len(self.data)} frames, but {self.pilot.name} has "
+                    f"{file}: received_data has {len(self.data)} frames, but {name} has "
                     f"{len(self.pilot)}. One data frame for each pilot was expected."
                 )
+
+    def read(self, part: range) -> tuple[Tensor, Tensor | None]:
+        """The pilot frames [frames, rx, M, columns] of `part`, and any separate data frames."""
+        return self.pilot.read(part), None if self.data is None else self.data.read(part)
 
     def __len__(self) -> int:
         return len(self.pilot)
 
     def _open(self, name: str) -> Array | None:
-        with damage_named(self._file):
+        with damage_named(self.file):
             return self._contents.arrays[name]()
 
     def _values(self, name: str) -> np.ndarray | None:
@@ -118,13 +122,13 @@ class Recording:
             return None if note is None else np.ravel(note)
         array = self._open(self._names[name])
         if array is None:
-            raise ValueError(f"{self._file}: {name} is not numeric. A number was expected.")
-        with damage_named(self._file):
+            raise ValueError(f"{self.file}: {name} is not numeric. A number was expected.")
+        with damage_named(self.file):
             return array.whole().ravel()
 
     def _number(self, name: str) -> int | None:
         values = self._values(name)
-        return None if values is None else checks.whole(f"{self._file}: {name}", int(values[0]), 0)
+        return None if values is None else checks.whole(f"{self.file}: {name}", int(values[0]), 0)
 
     def level(self, name: str) -> Tensor | None:
         """`noise_var` or `pilot_energy` for each frame, if the file states it."""
@@ -133,39 +137,137 @@ class Recording:
             return None
         is_real = values.dtype.kind in "iuf" or (values.dtype.kind == "c" and not values.imag.any())
         if not is_real or len(values) not in (1, len(self)):
-            raise ValueError(
-                f"{self._file}: {name} must be one real number, or one for each frame."
-            )
+            raise ValueError(f"{self.file}: {name} must be one real number, or one for each frame.")
         for extreme in (values.real.min(), values.real.max()):
-            checked_level(name, float(extreme), f"{self._file}: ")
+            checked_level(name, float(extreme), f"{self.file}: ")
         return torch.from_numpy(values.real.astype(float)).expand(len(self))
 
-    def _check_sample_rate(self) -> None:
-        stated, expected = self._values("sample_rate"), 1 / self._link.grid.delay_resolution
+    def _stated_rate(self, name: str) -> float | None:
+        stated = self._values(name)
         if stated is None or not len(stated):
-            return
-        rate = checks.positive(f"{self._file}: sample_rate", stated[0].item())
-        if not math.isclose(rate, expected, rel_tol=1e-4):
-            raise ValueError(
-                f"{self._file} is sampled at {rate:g} Hz, but delay_bins · spacing = {expected:g} "
-                "Hz was expected. Resample it, or set grid.delay_bins and grid.spacing."
-            )
+            return None
+        return checks.positive(f"{self.file}: {name}", stated[0].item())
 
-    def _main_name(self, variable: str | None) -> str:
-        names = list(self._contents.arrays)
-        if variable is not None:
-            return checks.choice(f"{self._file}: variable", str(variable), names)
-        if "received" in self._names:
-            return self._names["received"]
-        known = (*_LEVELS, "received_data", "transmitted_data", "bits")
-        arrays = {name: self._open(name) for name in names if name.lower() not in known}
-        large = [name for name, array in arrays.items() if array and math.prod(array.shape) != 1]
-        if len(large) != 1:
-            raise ValueError(
-                f"{self._file} has no array named received, and {len(large)} other numeric arrays"
-                f"{': ' * bool(large)}{', '.join(large)}. Name one with variable=NAME."
+    def _rate_ratio(self) -> float:
+        """The file's samples to one of the link's."""
+        reading, expected = self._reading, 1 / self._link.grid.delay_resolution
+        rate, is_sure = reading.sample_rate or self._stated_rate("sample_rate"), True
+        if rate is None:
+            is_sure = False  # such a variable may well mean something else
+            rate = next(filter(None, map(self._stated_rate, _RATE_NAMES)), expected)
+        if not (reading.sync or self._has_preamble or math.isclose(rate, expected, rel_tol=1e-4)):
+            self.suspicion = (
+                f"{self.file} is sampled at {rate:g} Hz, but delay_bins · spacing = {expected:g} "
+                "Hz was expected. Set sync=true to resample it, or grid.delay_bins and "
+                "grid.spacing."
             )
-        return large[0]
+            if is_sure:
+                raise ValueError(self.suspicion)
+        elif rate < 0.99 * expected:
+            raise ValueError(
+                f"{self.file} is sampled at {rate:g} Hz, but the link fills {expected:g} Hz. Check "
+                "sample_rate, grid.delay_bins and grid.spacing."
+            )
+        return rate / expected
+
+    def _named(self, variable: Any) -> str:
+        name = re.sub(r"[/{(]", ".", str(variable)).strip("./})").replace("}", "").replace(")", "")
+        names = list(self._contents.arrays)
+        return (
+            str(variable)
+            if variable in names
+            else checks.choice(f"{self.file}: variable", name, names)
+        )
+
+    def _candidates(self) -> list[list[str]]:
+        """The arrays that may hold the frames, with those of I and Q in pairs."""
+        if "received" in self._names:
+            return [[self._names["received"]]]
+        known = (*_LEVELS, "received_data", "transmitted_data", "bits")
+        arrays = {
+            x: self._open(x)
+            for x in self._contents.arrays
+            if x.rpartition(".")[2].lower() not in known
+        }
+        large = [name for name, array in arrays.items() if array and math.prod(array.shape) != 1]
+        large = [name for name in large if name.rpartition(".")[0] not in large]  # a cell's parts
+        lowered = {name.lower(): name for name in large}
+        pairs = [
+            [name, lowered[other]]
+            for own, name in lowered.items()
+            for real, imaginary in _PARTS
+            for other in (own.removesuffix(real) + imaginary, imaginary + own.removeprefix(real))
+            if other in lowered and len(other) - len(own) == len(imaginary) - len(real)
+        ]
+        paired = {name for pair in pairs for name in pair}
+        return [
+            *map(list, dict.fromkeys(map(tuple, pairs))),
+            *([x] for x in large if x not in paired),
+        ]
+
+    def _main_array(self) -> tuple[str, Array | None]:
+        variable = self._reading.variable
+        if variable is not None:
+            names = list(map(self._named, variable if isinstance(variable, list) else [variable]))
+        elif len(found := self._candidates()) == 1:
+            names = found[0]
+        else:
+            raise ValueError(
+                f"{self.file} has no array named received, and {len(found)} other numeric arrays"
+                f"{': ' * bool(found)}{', '.join(map('+'.join, found))}. Name one with "
+                "variable=NAME."
+            )
+        first, *rest = map(self._open, names)
+        if not rest:
+            return names[0], first
+        if len(rest) > 1 or not first or not rest[0] or first.shape != rest[0].shape:
+            raise ValueError(f"{self.file}: variable={names} must be I and Q, of one shape.")
+        return "+".join(names), Array.of_parts(first, rest[0])
+
+    def _complex(self, name: str, array: Array | None) -> Array:
+        what = f"{self.file}: {name}"
+        if array is None or not math.prod(array.shape):
+            problem = (
+                "is empty" if array else "is not an array of numbers (objects are never loaded)"
+            )
+            raise ValueError(f"{what} {problem}. Complex received frames were expected.")
+        array = array if self._contents.is_time else array.paired()
+        if not array.is_complex:
+            raise ValueError(f"{what} is real, but complex (I + jQ) samples were expected.")
+        return array
+
+    def _stream(self, name: str, array: Array) -> tuple[Array, int]:
+        """The samples from `start` on of an array [time] or [time, antennas], and its time axis."""
+        shape, first = array.shape, self._reading.start or 0
+        axis = shape.index(max(shape))
+        if math.prod(shape) != shape[axis] * self._link.rx_antennas:
+            raise ValueError(
+                f"{self.file}: {name} has shape {list(shape)}, but sync, start and length need one "
+                f"stream of time samples for each of rx_antennas={self._link.rx_antennas}."
+            )
+        self.samples, length = shape[axis], self._reading.length or shape[axis] - first
+        if first + max(length, 1) > shape[axis]:
+            raise ValueError(
+                f"{self.file} has {shape[axis]} samples, too few for start={first} and "
+                f"length={length}."
+            )
+        return array.narrowed(axis, first, length), axis
+
+    def _found_frames(self, name: str, array: Array | None) -> FoundFrames:
+        stream, axis = self._stream(name, self._complex(name, array))
+
+        def read(first: int, stop: int) -> np.ndarray:
+            with damage_named(self.file):
+                values = stream.narrowed(axis, first, stop - first).whole()
+            if not np.isfinite(values).all():
+                raise ValueError(f"{self.file}: {name} is not finite near sample {first}.")
+            return np.moveaxis(values, axis, -1).reshape(self._link.rx_antennas, -1).astype(complex)
+
+        waveform = self._link.layout.waveform
+        prefix = self._periods(waveform)[0] - frame_samples(waveform)
+        capture = Capture(read, stream.shape[axis], self._ratio)
+        synchroniser = Synchroniser(self._link, capture, prefix, self._has_preamble)
+        return FoundFrames(synchroniser, list(synchroniser.places()), self._reading.start or 0)
 
     def _periods(self, waveform: Waveform) -> tuple[int, ...]:
         """A frame's samples: with the stated prefix, or else with the usual one or none."""
@@ -176,15 +278,12 @@ class Recording:
             raise ValueError(f"prefix={self._prefix} is set, but {waveform!r} has no prefix.")
         return (size + self._prefix,)
 
-    def _frames(self, name: str, waveform: Waveform, is_block: bool) -> _Frames:
-        what, array = f"{self._file}: {name}", self._open(name)
-        if array is None or not math.prod(array.shape):
-            problem = (
-                "is empty" if array else "is not an array of numbers (objects are never loaded)"
-            )
-            raise ValueError(f"{what} {problem}. Complex received frames were expected.")
-        if not array.is_complex:
-            raise ValueError(f"{what} is real, but complex (I + jQ) samples were expected.")
+    def _frames(
+        self, name: str, array: Array | None, waveform: Waveform, is_block: bool
+    ) -> StoredFrames:
+        what, array, reading = f"{self.file}: {name}", self._complex(name, array), self._reading
+        is_cut = reading.start is not None or reading.length is not None
+        array = self._stream(name, array)[0] if is_cut else array
         grid, size = None if self._contents.is_time else waveform.grid.shape, waveform.grid.size
         try:
             waveform.air_interface()
@@ -195,18 +294,21 @@ class Recording:
         else:
             periods = self._periods(waveform)
         expectation = Expectation(grid, self._link.rx_antennas, periods)
+        kept, axis = expectation.trimmed(array.shape, is_cut), array.shape.index(max(array.shape))
+        if excess := array.shape[axis] - kept[axis]:
+            self.remarks.append(
+                f"The last {excess} sample(s) of {name} make no frame, and are left out."
+            )
+            array = array.narrowed(axis, 0, kept[axis])
         arrangement = expectation.arrange(what, array.shape, self._axes)
-        return _Frames(self._file, name, array, arrangement, waveform, is_block)
+        return StoredFrames(
+            self.file, name, array, arrangement, waveform, is_block, reading.start or 0
+        )
 
 
 @contextmanager
-def open_recording(
-    file: Path,
-    link: Link,
-    variable: str | None = None,
-    axes: Sequence[str] | str | None = None,
-    prefix: int | None = None,
-) -> Iterator[Recording]:
+def open_recording(file: Path, link: Link, reading: ReadOptions) -> Iterator[Recording]:
     """The recording in `file`, checked against `link` and readable until the block ends."""
-    with open_arrays(file) as contents:
-        yield Recording(file, contents, link, variable, axes, prefix)
+    name = reading.variable if isinstance(reading.variable, str) else None
+    with open_arrays(file, name, reading.datatype, link.rx_antennas) as contents:
+        yield Recording(file, contents, link, reading)

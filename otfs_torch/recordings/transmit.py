@@ -1,32 +1,50 @@
 """Frames to send."""
 
+import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from otfs_torch.core import checks
+from otfs_torch.core.tensors import power
+from otfs_torch.files.arrays import write_arrays
 from otfs_torch.link.link import as_public
 from otfs_torch.link.samples import to_samples, usual_prefix
 from otfs_torch.link.simulator import Frames
-from otfs_torch.recordings.arrays import write_arrays
+from otfs_torch.recordings import preamble
 from otfs_torch.recordings.axes import frame_axes
 
 
 def export_transmit(
-    file: Path, frames: Frames, pilot_energy: float, domain: str, prefix: int | None
+    file: Path,
+    frames: Frames,
+    pilot_energy: float,
+    domain: str,
+    prefix: int | None,
+    with_preamble: bool = False,
+    link_settings: Mapping[str, Any] | None = None,
 ) -> None:
     """Write the pilot frames of `frames`, with their data, in the "time" or "delay_doppler" domain.
 
-    `.npz` and `.mat` also hold the bits and any separate data frames. SigMF is always in time.
+    `.npz` and `.mat` also hold the bits and any separate data frames. SigMF is always in time, and
+    so
+    is a file `with_preamble`. `link_settings` are kept in it for the receiver.
     """
     link, layout = frames.link, frames.link.layout
     is_sigmf = file.suffix.lower().startswith(".sigmf")
-    in_time = checks.choice("domain", domain, ("delay_doppler", "time")) == "time" or is_sigmf
+    in_time = (
+        checks.choice("domain", domain, ("delay_doppler", "time")) == "time"
+        or is_sigmf
+        or with_preamble
+    )
     data = frames.symbols
     pilot = (pilot_energy**0.5 * layout.pilot.to(data)).expand(len(frames), -1, -1, -1)
     pilot = pilot + data if layout.shares_frame else pilot
     notes: dict[str, Any] = {"pilot_energy": pilot_energy}
+    notes |= {"link": json.dumps(link_settings)} if link_settings else {}
     if in_time:
         prefix = usual_prefix(link) if prefix is None else checks.whole("prefix", prefix, 0)
         checks.number(
@@ -37,7 +55,12 @@ def export_transmit(
         def stream(samples: Tensor) -> Tensor:
             return samples.transpose(1, 2).flatten(0, 1).squeeze(1)
 
-        pilot = stream(to_samples(layout.waveform, pilot, prefix))
+        pilot = to_samples(layout.waveform, pilot, prefix)
+        if with_preamble:  # from the first antenna alone, and followed by silence for its echoes
+            lead = pilot.new_zeros(*pilot.shape[:2], preamble.LENGTH + preamble.QUIET)
+            lead[:, 0, : preamble.LENGTH] = preamble.samples() * power(pilot).mean().sqrt()
+            pilot, notes["preamble"] = torch.cat([lead, pilot], -1), 1
+        pilot = stream(pilot)
         data = stream(to_samples(link.waveform, data, prefix))
         notes["axes"] = "time" + ",antenna" * (link.tx_antennas > 1)
     else:

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.tensors import power
-from otfs_torch.core.transforms import idzt
 from otfs_torch.link.link import Link
-from otfs_torch.link.samples import to_samples
+from otfs_torch.link.samples import on_air
 from otfs_torch.link.simulator import Frames
 
 
@@ -50,9 +49,6 @@ def peak_to_average_db(frames: Frames, pilot_energy: Tensor) -> float:
     pilot = pilot_energy.sqrt()[:, None, None, None] * layout.pilot.to(frames.gain)
     parts = [(layout.waveform, pilot), (link.waveform, frames.symbols)]
     parts = [(link.waveform, pilot + frames.symbols)] if layout.shares_frame else parts
-    try:
-        samples = [to_samples(waveform, sent, 0) for waveform, sent in parts]
-    except ValueError:  # a waveform without exact samples
-        samples = [idzt(sent) for _, sent in parts]
+    samples = [on_air(*part) for part in parts]
     powers = power(torch.cat(samples, -1))
     return float(10 * (powers.amax(-1) / powers.mean(-1)).log10().mean())

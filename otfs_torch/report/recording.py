@@ -1,17 +1,24 @@
-"""The page of a recording: its first frame, the paths found, and what they leave unexplained."""
+"""The page of a recording: its frames, their paths and symbols, and what is left unexplained."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator
 from pathlib import Path
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
+import torch
+from matplotlib.figure import Figure
 
+from otfs_torch.core.tensors import power
 from otfs_torch.link.link import Link
+from otfs_torch.recordings.analysis import Analysis, Levels
 from otfs_torch.recordings.findings import Findings
+from otfs_torch.recordings.recording import Recording
 from otfs_torch.report import figures
 from otfs_torch.report.about import about_link
 from otfs_torch.report.page import embedded, render
+from otfs_torch.report.style import RC
 from otfs_torch.report.tables import Table
 
 _MOST_LISTED = 20
@@ -32,38 +39,96 @@ def _path_table(found: Findings) -> Table:
     return Table("The strongest paths of frame 0", headings, rows)
 
 
-def write_recording_page(
-    out: Path,
-    file: Path,
-    link: Link,
-    received: np.ndarray,
-    levels: pd.DataFrame,
-    sources: Mapping[str, str],
-    findings: Mapping[str, Findings],
-) -> None:
-    """`received` is the first frame's power [M, columns], and `sources` each level's origin."""
-    grid, points = link.grid, link.layout.points
+@mpl.rc_context(RC)
+def _where_found(recording: Recording, table: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(4.8, 3.4))
+    axes = figure.subplots()
+    for fits, marker, colour in ((True, "o", "#0072b2"), (False, "x", "#d7191c")):
+        own = table[table["fits"] == fits]
+        if len(own):
+            label = "fits" if fits else "does not fit"
+            axes.plot(own["start"], own["frequency_offset_hz"], marker, color=colour, label=label)
+    axes.set(xlabel="First sample", ylabel="Frequency offset (Hz)", title="Where the frames are")
+    axes.set_xlim(0, recording.samples or None)
+    axes.ticklabel_format(useOffset=False)
+    axes.legend()
+    return figure
+
+
+@mpl.rc_context(RC)
+def _constellation(link: Link, symbols: np.ndarray, evm: float) -> Figure:
+    figure = Figure(figsize=(4.8, 3.8))
+    axes, levels = figure.subplots(), link.constellation.levels(torch.zeros(())).numpy()
+    axes.plot(symbols.real, symbols.imag, ".", markersize=2, alpha=0.5, rasterized=True)
+    axes.plot(*np.meshgrid(levels, levels), "+", color="black")
+    title = (
+        f"EVM {100 * evm**0.5:.1f}% ({10 * math.log10(evm + 1e-30):.1f} dB), against the decisions"
+    )
+    axes.set(
+        xlabel="I", ylabel="Q", title=title, aspect="equal", xlim=(-1.6, 1.6), ylim=(-1.6, 1.6)
+    )
+    return figure
+
+
+@mpl.rc_context(RC)
+def _paths_over_time(track: list[tuple[int, float, float, float]]) -> Figure:
+    figure = Figure(figsize=(4.8, 3.8))
+    both, (frame, delay, doppler, strength) = figure.subplots(2, sharex=True), np.array(track).T
+    levels = 10 * np.log10(strength / strength.max())
+    for axes, values, name in zip(
+        both, (delay * 1e6, doppler), ("Delay (µs)", "Doppler (Hz)"), strict=True
+    ):
+        dots = axes.scatter(frame, values, 16, levels, vmin=-30, vmax=0, cmap="viridis_r")
+        axes.set_ylabel(name)
+    both[0].set_title("Paths over time")
+    both[1].set_xlabel("Frame")
+    both[1].locator_params("x", integer=True)
+    figure.colorbar(dots, ax=list(both), label="Power (dB)")
+    return figure
+
+
+def _figures(received: np.ndarray, label: str, found: Findings) -> Iterator[tuple[str, Figure]]:
+    assert found.left is not None
+    link, points = found.link, found.link.layout.points
     first_bin = [-index for index in points[0]] if points else [0, 0]
-    sections = []
-    for index, (label, found) in enumerate(findings.items()):
-        assert found.left is not None
-        marks = (
-            np.array([row[1:3] for row in found.paths[:_MOST_LISTED] if points]).reshape(-1, 2).T
-        )
-        marks = marks / np.array([[grid.delay_resolution], [link.waveform.doppler_resolution]])
-        panels = {"received": received, "left unexplained": found.left}
-        figure = figures.maps(panels, first_bin, marks, f"Frame 0, {label}")
-        figure.set_size_inches(6.4, 4.4)
-        sections.append(
-            {
-                "label": label,
-                "unexplained": 10 * math.log10(max(float(np.median(found.unexplained)), 1e-12)),
-                "files": found.written,
-                "paths": _path_table(found) if found.paths else None,
-                "figures": embedded([(f"frame_{index}", figure)], out),
-            }
-        )
-    about = about_link(link, "") | {"Frames": str(len(levels))}
+    marks = np.array([row[1:3] for row in found.paths[:_MOST_LISTED] if points]).reshape(-1, 2).T
+    marks = marks / np.array([[link.grid.delay_resolution], [link.waveform.doppler_resolution]])
+    panels = {"received": received, "left unexplained": found.left}
+    figure = figures.maps(panels, first_bin, marks, f"Frame 0, {label}")
+    figure.set_size_inches(5.4, 4.2)
+    yield "frame", figure
+    if found.symbols is not None:
+        yield "constellation", _constellation(link, found.symbols, float(np.mean(found.evm)))
+    if found.track:
+        yield "paths", _paths_over_time(found.track)
+
+
+def write_recording_page(
+    out: Path, recording: Recording, link: Link, levels: Levels, analysis: Analysis
+) -> None:
+    """Write `report.html` and its figures to the folder `out`."""
+    table, sections, overview = analysis.table, [], []
+    about = about_link(link, "") | {"Frames": f"{len(table)}, of which {table['fits'].sum()} fit"}
     del about["Channel"]
-    about |= {name: f"{levels[name].median():.4g} ({origin})" for name, origin in sources.items()}
-    render("recording.html", out / "report.html", title=file.name, about=about, sections=sections)
+    if len(table):
+        received = power(link.layout.as_frames(recording.read(range(1))[0][0, 0])).numpy()
+        about |= {
+            name: f"{table[name].median():.4g} ({origin})" for name, (_, origin) in levels.items()
+        }
+        about |= {} if analysis.ber is None else {"BER": f"{analysis.ber:.3g}"}
+        if table["start"].notna().all():
+            overview = embedded([("frames", _where_found(recording, table))], out)
+        for index, (label, found) in enumerate(analysis.findings.items()):
+            named = ((f"{name}_{index}", x) for name, x in _figures(received, label, found))
+            sections.append(
+                {
+                    "label": label,
+                    "unexplained": 10 * math.log10(max(float(np.median(found.unexplained)), 1e-12)),
+                    "files": found.written,
+                    "paths": _path_table(found) if found.paths else None,
+                    "figures": embedded(named, out),
+                }
+            )
+    texts = {"problems": analysis.problems, "remarks": recording.remarks}
+    context = {"about": about, "overview": overview, "sections": sections, **texts}
+    render("recording.html", out / "report.html", title=recording.file.name, **context)

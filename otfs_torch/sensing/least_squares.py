@@ -7,8 +7,9 @@ from torch import Tensor
 
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.link.link import Link
-from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.dictionary import Measurement, product
 from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.lattices import Lattice
 
 
 def fit_gains(atoms: Tensor, values: Tensor, ridge: Tensor | float = 1e-12) -> Tensor:
@@ -48,3 +49,12 @@ def refitted(measurement: Measurement, fit: Fit, variance: Tensor) -> Fit:
     ridge = measurement.noise[:, None] / variance.clamp_min(1e-12 * measurement.noise[:, None])
     gains = fit_gains(atoms * (variance > 0)[..., None], measurement.values, ridge)
     return Fit(by_antenna(gains, tx), fit.delay, fit.doppler)
+
+
+def echo_of(measurement: Measurement, fit: Fit, lattice: Lattice | None = None) -> Tensor:
+    """The values [B, rx, R] that `fit` predicts, for paths anywhere or on `lattice`."""
+    dictionary = measurement.dictionary
+    atoms = (
+        dictionary.atoms(fit.delay, fit.doppler) if lattice is None else dictionary.table(lattice)
+    )
+    return product(fit.gain.mT.flatten(2), atoms.flatten(1, 2))

@@ -9,7 +9,7 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.shipped import WEIGHTS
 from otfs_torch.estimators.base import PathEstimator
-from otfs_torch.estimators.learned.mixing import compared, comparison_count, echo_of, perceptron
+from otfs_torch.estimators.learned.mixing import compared, comparison_count, perceptron
 from otfs_torch.estimators.newton import Newton
 from otfs_torch.estimators.omp import RGOMP
 from otfs_torch.estimators.sbl import RGBL
@@ -17,6 +17,7 @@ from otfs_torch.estimators.wiener import Wiener
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.least_squares import echo_of
 
 _EXPERTS = 4
 _LINK_FEATURES = 7

@@ -8,18 +8,8 @@ from torch import Tensor, nn
 
 from otfs_torch.core.tensors import energy, power
 from otfs_torch.estimators.learned.layers import zeroed
-from otfs_torch.sensing.dictionary import Measurement, product
+from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.lattices import Lattice
-
-
-def echo_of(measurement: Measurement, fit: Fit, lattice: Lattice | None = None) -> Tensor:
-    """The values [B, rx, R] that `fit` predicts, for paths anywhere or on `lattice`."""
-    dictionary = measurement.dictionary
-    atoms = (
-        dictionary.atoms(fit.delay, fit.doppler) if lattice is None else dictionary.table(lattice)
-    )
-    return product(fit.gain.mT.flatten(2), atoms.flatten(1, 2))
 
 
 def effective_paths(fit: Fit, noise: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from otfs_torch.estimators.learned.layers import bounded_exp, logarithms
 from otfs_torch.estimators.learned.mixing import (
     compared,
     comparison_count,
-    echo_of,
     effective_paths,
     perceptron,
 )
@@ -25,7 +24,7 @@ from otfs_torch.link.simulator import Frames
 from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.groups import Groups
-from otfs_torch.sensing.least_squares import refitted
+from otfs_torch.sensing.least_squares import echo_of, refitted
 from otfs_torch.sensing.refinement import Linearised, PathPrior, refine
 
 _STEPS = 5  # on the taps' Doppler spectra

@@ -1,6 +1,7 @@
 """What every pilot layout provides."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,6 +23,10 @@ class Pilots(RemembersOptions):
         Raise `NotApplicableError` if they do not fit.
         """
         raise NotImplementedError(f"{type(self).__name__} must define lay_out.")
+
+    def chosen_options(self, spread: Spread, tx: int) -> dict[str, Any]:
+        """The options that it works out from `spread`, so that a receiver can assume another."""
+        return {}
 
 
 def known_symbols(shape: tuple[int, ...], seed: int = 0) -> Tensor:

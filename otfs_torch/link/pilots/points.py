@@ -1,7 +1,11 @@
 """Point pilots, in a frame of their own or among the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,12 +19,34 @@ from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.taps import TapWindow
 
 
+def _is_bin(position: Any, shape: tuple[int, int]) -> bool:
+    return np.shape(position) == (2,) and all(
+        isinstance(index, Integral) and 0 <= int(index) < size
+        for index, size in zip(position, shape, strict=True)
+    )
+
+
 def _point_pilots(
-    waveform: Waveform, rows: list[int], window: TapWindow, data_mask: Tensor | None = None
+    waveform: Waveform,
+    rows: list[int],
+    window: TapWindow,
+    position: Sequence[int] | None,
+    data_mask: Tensor | None = None,
 ) -> Layout:
-    """A frame of their own for the pilots, or with `data_mask` the data's frame."""
+    """A frame of their own for the pilots, or with `data_mask` the data's frame.
+
+    `position` moves the first antenna's pilot there, and all else with it.
+    """
     grid = waveform.grid
-    points = tuple((row % grid.delay_bins, grid.doppler_bins // 2) for row in rows)
+    usual = rows[0], grid.doppler_bins // 2
+    place = usual if position is None else position
+    if position is not None and not _is_bin(position, grid.shape):
+        raise ValueError(
+            f"position={position} must be [delay, doppler], counted from 0 within "
+            f"{list(grid.shape)}."
+        )
+    shift = place[0] - usual[0], place[1] - usual[1]
+    points = tuple(((row + shift[0]) % grid.delay_bins, place[1]) for row in rows)
     pilot = torch.zeros(len(rows), *grid.shape, dtype=torch.complex128)
     for antenna, point in enumerate(points):
         pilot[antenna, *point] = 1
@@ -28,7 +54,7 @@ def _point_pilots(
         return Layout(
             waveform, pilot, torch.ones(grid.shape, dtype=torch.bool), False, points, window
         )
-    return Layout(waveform, pilot, data_mask, True, points, window)
+    return Layout(waveform, pilot, data_mask.roll(shift, (0, 1)), True, points, window)
 
 
 def _centred(count: int) -> range:
@@ -41,7 +67,10 @@ class Exclusive(Pilots):
 
     Several transmit antennas share the rows evenly, each with its pilot in the middle of its share.
     On OFDM, where a point would sound one subcarrier once, the frame is full of pilots.
+    `position`, as [delay, doppler] counted from 0, puts the (first) pilot elsewhere.
     """
+
+    position: Sequence[int] | None = None
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
@@ -55,7 +84,9 @@ class Exclusive(Pilots):
             )
         first = -min(step // 2, step - reach)
         rows = [step // 2 + antenna * step for antenna in range(tx)]
-        return _point_pilots(waveform, rows, TapWindow(range(first, first + step), _centred(N)))
+        return _point_pilots(
+            waveform, rows, TapWindow(range(first, first + step), _centred(N)), self.position
+        )
 
 
 @dataclass(frozen=True)
@@ -71,11 +102,13 @@ class Embedded(Pilots):
         shape: what an omitted guard is, for a spread of k whole delay bins. "rows" is the Zak
             paper's: all Dopplers and ±4k rows, or fewer multiples of k where that would take
             over half the frame. "box" is the tightest: ±k rows by ± the Doppler spread's width.
+        position: [delay, doppler] of the (first) pilot, counted from 0, if it is elsewhere.
     """
 
     guard_delay: int | None = None
     guard_doppler: int | None = None
     shape: str = "rows"
+    position: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         checks.choice("shape", self.shape, ("rows", "box"))
@@ -94,6 +127,9 @@ class Embedded(Pilots):
             delay if self.guard_delay is None else self.guard_delay,
             doppler if self.guard_doppler is None else self.guard_doppler,
         )
+
+    def chosen_options(self, spread: Spread, tx: int) -> dict[str, Any]:
+        return dict(zip(("guard_delay", "guard_doppler"), self._guards(spread, tx), strict=True))
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
@@ -116,4 +152,4 @@ class Embedded(Pilots):
         margin = max(0, (guard_doppler - len(dopplers) + 1) // 2)
         dopplers = range(dopplers.start - margin, dopplers.stop + margin)
         window = TapWindow(delays, _centred(N) if near.all() else dopplers)
-        return _point_pilots(waveform, rows, window, data_mask)
+        return _point_pilots(waveform, rows, window, self.position, data_mask)

@@ -1,6 +1,7 @@
 """OFDM's pilots, on a lattice among the data."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,13 +36,19 @@ class Scattered(Pilots):
             if getattr(self, name) is not None:
                 checks.whole(name, getattr(self, name))
 
+    def chosen_options(self, spread: Spread, tx: int) -> dict[str, Any]:
+        M, N = spread.grid.shape
+        widths = spread.max_delay + 1, spread.max_doppler - spread.min_doppler + 1
+        return {
+            "subcarriers": self.subcarriers or max(tx + 1, min(8, int(M / (1.5 * widths[0])))),
+            "symbols": self.symbols or max(1, min(4, int(N / (1.5 * widths[1])))),
+        }
+
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         if not waveform.in_time_frequency:
             raise NotApplicableError("Scattered pilots are OFDM's. Use waveform=ofdm.")
         M, N = waveform.grid.shape
-        widths = spread.max_delay + 1, spread.max_doppler - spread.min_doppler + 1
-        across = self.subcarriers or max(tx + 1, min(8, int(M / (1.5 * widths[0]))))
-        along = self.symbols or max(1, min(4, int(N / (1.5 * widths[1]))))
+        across, along = self.chosen_options(spread, tx).values()
         rows, columns = _positions(max(M, tx), across, 0, tx - 1), _positions(N, along, 0, 0)
         is_pilot = torch.zeros(tx, max(M, tx), N, dtype=torch.bool)
         for antenna in range(tx):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -20,19 +21,24 @@ class Superimposed(Pilots):
 
     A delay of d samples looks like a Doppler of c · d bins, modulo Q. So c, `sweeps`, is by default
     chosen to keep all those pairs farthest from what two paths of the spread can differ by. Further
-    antennas send the same chirp, each delayed beyond the spread of the one before.
+    antennas send the same chirp, each `apart` samples later: by default, beyond the spread.
     """
 
     sweeps: int | None = None
+    apart: int | None = None
 
     def __post_init__(self) -> None:
-        if self.sweeps is not None:
-            checks.whole("sweeps", self.sweeps)
+        for name in ("sweeps", "apart"):
+            if getattr(self, name) is not None:
+                checks.whole(name, getattr(self, name))
+
+    def chosen_options(self, spread: Spread, tx: int) -> dict[str, Any]:
+        apart = self.apart or math.ceil(spread.max_delay) + 2
+        widths = tx * apart - 1, spread.max_doppler - spread.min_doppler + 1
+        return {"sweeps": self.sweeps or _clearest(spread.grid.size, *widths), "apart": apart}
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
-        Q, apart = waveform.grid.size, math.ceil(spread.max_delay) + 2
-        widths = tx * apart - 1, spread.max_doppler - spread.min_doppler + 1
-        sweeps = self.sweeps or _clearest(Q, *widths)
+        Q, (sweeps, apart) = waveform.grid.size, self.chosen_options(spread, tx).values()
         t = torch.arange(Q) - apart * torch.arange(tx)[:, None]
         chirps = phasor((t * (t + Q % 2) % (2 * Q) * sweeps % (2 * Q)).double() / (2 * Q))
         data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)

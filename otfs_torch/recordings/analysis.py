@@ -1,0 +1,116 @@
+"""From a recording's frames to its files, a batch at a time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.link.link import Link
+from otfs_torch.recordings.diagnosis import causes
+from otfs_torch.recordings.findings import Findings, collecting
+from otfs_torch.recordings.levels import Calibration
+from otfs_torch.recordings.recording import Recording, checked_level
+from otfs_torch.recordings.sent import bit_errors
+
+Levels = Mapping[str, tuple[Tensor | None, str]]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What was found in a recording.
+
+    Attributes:
+        table: the rows of `levels.csv`.
+        ber: of the first estimator, if the sent bits are known.
+    """
+
+    table: pd.DataFrame
+    findings: dict[str, Findings]
+    ber: float | None
+
+    @property
+    def problems(self) -> list[str]:
+        """Why frames do not fit, each cause with its frames."""
+        if self.table.empty:
+            return ["No frame was found. Check sample_rate, datatype and the link's settings."]
+        bad, found = self.table[~self.table["fits"]], []
+        for _, own in bad.groupby(
+            bad["cause"].str.replace(r"=[\d.e+-]+", "", regex=True), sort=False
+        ):
+            named = ", ".join(map(str, own["frame"][:5])) + ", …" * (len(own) > 5)
+            found.append(
+                f"{len(own)} of {len(self.table)} frame(s) do not fit ({named}). "
+                f"{own['cause'].iloc[0]}"
+            )
+        return found
+
+
+def levels_of(recording: Recording, link: Link, given: Mapping[str, tuple[Any, str]]) -> Levels:
+    """Each level for each frame, with its origin. One that is `given` goes before the file's."""
+    has_data = recording.data is not None or link.layout.shares_frame
+    found: dict[str, tuple[Tensor | None, str]] = {}
+    for name, (value, origin) in given.items():
+        if value is not None:
+            level = torch.full((len(recording),), checked_level(name, value), dtype=torch.float64)
+            found[name] = level, origin
+        elif (stated := recording.level(name)) is not None:
+            found[name] = stated, "from the file"
+        else:
+            found[name] = None, "estimated" if has_data or name == "noise_var" else "assumed"
+    return found
+
+
+@torch.no_grad()
+def analyse(
+    recording: Recording,
+    link: Link,
+    levels: Levels,
+    estimators: dict[str, nn.Module],
+    detector: nn.Module | None,
+    sent: Tensor | None,
+    parts: Sequence[range],
+    device: str,
+    out: Path,
+) -> Analysis:
+    """Estimate the frames of each of `parts` on `device`, and write the paths and bits to `out`."""
+    rows = []
+    with collecting(
+        link, {k: x.to(device) for k, x in estimators.items()}, detector, out
+    ) as findings:
+        for part in parts:
+            pilot, data = recording.read(part)
+            calibration = Calibration(
+                link, pilot.to(device), data if data is None else data.to(device)
+            )
+            stated = (
+                x if x is None else x[part.start : part.stop].to(device) for x, _ in levels.values()
+            )
+            found = calibration.calibrate(*stated)
+            why = [
+                cause and (recording.suspicion or cause)
+                for cause in causes(link, calibration, found)
+            ]
+            places = [recording.pilot.place(frame) for frame in part]
+            columns = {
+                "frame": part,
+                "noise_var": (found.seen.noise_var * found.scale.square()).cpu(),
+                "pilot_energy": torch.as_tensor(found.seen.pilot_energy).cpu(),
+                "fits": [not cause for cause in why],
+                "start": [round(place.start, 2) for place in places],
+                "frequency_offset_hz": [
+                    round(x.offset / link.grid.delay_resolution, 2) for x in places
+                ],
+                "cause": why,
+            }
+            bits, *_ = (own.add(calibration, found, part.start) for own in findings.values())
+            if sent is not None and bits is not None:
+                columns["sent_frame"], columns["bit_errors"] = bit_errors(bits.cpu(), sent)
+            rows.append(pd.DataFrame(columns))
+    names = ("frame", "noise_var", "pilot_energy", "fits", "start", "frequency_offset_hz", "cause")
+    table = pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(columns=names)
+    ber = table["bit_errors"].mean() / link.frame_bits if "bit_errors" in table else None
+    return Analysis(table, findings, ber)
