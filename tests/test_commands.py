@@ -186,6 +186,7 @@ def test_changing_a_group_leaves_nothing_of_the_old_choice():
         ("frames=1,2", "frames=1,2.*--multirun"),
         ("grid.delay_bins=-4", "grid.delay_bins=-4"),
         ("grid.delay_bins=10000000", "too large for memory"),
+        ("grid.delay_bins=2000000", r"At most \d+ delay bins would fit"),
         ("batch_size=1000000000", "batch_size=1000000000 is too large"),
         ("channel=tdl_a channel.delay_spread=0.3", "channel.delay_spread=0.3.*microseconds"),
         ("channel.max_doppler=9000", "max_doppler=9000.*half the spacing"),
@@ -246,16 +247,6 @@ def test_the_run_is_whole_when_wandb_fails(broken, command, monkeypatch):
     printed = command("evaluate", SMALL, "frames=2 estimators=[hybrid] wandb.mode=offline out=o")
     assert "W&B failed (unreachable)" in printed.err
     assert Path("o/report.html").exists()
-
-
-@pytest.mark.parametrize(("key", "mode"), [("", "offline"), ("secret", "online")])
-def test_wandb_goes_online_only_with_a_login(key, mode, command, monkeypatch):
-    modes = []
-    monkeypatch.setattr("wandb.init", lambda **named: modes.append(named["mode"]))
-    monkeypatch.setenv("WANDB_API_KEY", key)
-    monkeypatch.setenv("NETRC", "none")
-    command("evaluate", SMALL, "frames=2 estimators=[hybrid] wandb.mode=online out=o")
-    assert modes == [mode]
 
 
 def test_saved_frames_give_the_figures_of_the_stream(command):

@@ -1,10 +1,13 @@
 """From settings to a `Leaderboard`, and from that to the terminal: what two commands share."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import yaml
 from torch import nn
@@ -14,10 +17,36 @@ from otfs_torch.benchmark.leaderboard import Leaderboard, Plan, Trainee
 from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.methods import checkpoints, methods
+from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
 from otfs_torch.core.records import write_text
 from otfs_torch.link.simulator import OutsideSpreadWarning
-from otfs_torch.report.tracking import MODES, Tracker
+from otfs_torch.report.tracking import MODES, Destination, Tracker
+
+
+def _destination(settings: Settings, name: str) -> Destination:
+    """The command goes before W&B's environment variables, and those before the configs."""
+
+    def chosen(key: str, fallback: str | None) -> Any:
+        if settings.was_typed(f"wandb.{key}"):
+            return fallback
+        return os.environ.get(f"WANDB_{key.upper()}") or fallback
+
+    mode = settings["wandb.mode"]
+    if "WANDB_SWEEP_ID" in os.environ and not settings.was_typed("wandb.mode"):
+        mode = "online"  # the agent waits for the run's metric
+    mode = chosen("mode", mode)
+    group = None
+    if settings.job:
+        group = f"{name}-{Path(settings['out']).parent.name}"
+        name = f"{name} {settings.job}"
+    return Destination(
+        checks.choice("wandb.mode", {"dryrun": "offline", "run": "online"}.get(mode, mode), MODES),
+        chosen("project", settings["wandb.project"]),
+        chosen("entity", settings["wandb.entity"]),
+        name if settings.was_typed("name") else os.environ.get("WANDB_NAME", name),
+        os.environ.get("WANDB_RUN_GROUP", group),
+    )
 
 
 def leaderboard(
@@ -27,7 +56,7 @@ def leaderboard(
     settings = experiment.settings
     warnings.simplefilter("ignore", OutsideSpreadWarning)  # the rows' notes say it
     split = checks.choice("split", settings["split"], ("test", "validation"))
-    checks.choice("wandb.mode", settings["wandb.mode"], MODES)
+    _destination(settings, "")
     estimators, detectors = methods(experiment, "estimators"), methods(experiment, "detectors")
     for name, model in checkpoints(experiment):
         estimators.add(name, model)
@@ -49,6 +78,7 @@ def leaderboard(
 def running(board: Leaderboard, experiment: Experiment) -> Iterator[Tracker]:
     """Hold `out` and its W&B run. After the block, score the board and show it."""
     from otfs_torch.report import terminal  # matplotlib is slow to import
+    from otfs_torch.report.views import View
 
     out, settings = experiment.out, experiment.settings
     with ExitStack() as stack:
@@ -58,13 +88,21 @@ def running(board: Leaderboard, experiment: Experiment) -> Iterator[Tracker]:
         print(f"Writing to {out}", flush=True)
         for label, reason in board.plan.skipped.items():
             print(f"Skipping {label}: {reason}", file=sys.stderr)
-        tracker = Tracker(settings["wandb"], out, board.plan.name, settings.values)
-        yield stack.enter_context(closing(tracker))
-        board.score(out)
-        outcome = board.publish(out)
-        terminal.show([outcome])
-        tracker.log_board(outcome.results, out / "figures")
-    print(f"Report: {out / 'report.html'}")
-    results = outcome.results
-    if failed := ", ".join(results[results["failed_frames"] > 0]["estimator"].unique()):
-        raise FailedFramesError(f"{failed} failed on some frames: see {out / 'results.csv'}.")
+        tracker = Tracker(_destination(settings, board.plan.name), out, settings.values)
+        try:
+            yield tracker
+            board.score(out)
+            outcome = board.publish(out)
+            view = View(outcome)
+            tracker.log_board(outcome.results, view.main, view.pilot)
+            terminal.show([outcome])
+            print(f"Report: {out / 'report.html'}")
+            results = outcome.results
+            if failed := ", ".join(results[results["failed_frames"] > 0]["estimator"].unique()):
+                raise FailedFramesError(
+                    f"{failed} failed on some frames: see {out / 'results.csv'}."
+                )
+        except BaseException:
+            tracker.close(exit_code=1)
+            raise
+        tracker.close()

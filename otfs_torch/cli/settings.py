@@ -44,10 +44,13 @@ def _check_keys(values: Any, known: Mapping[str, Any], prefix: str) -> None:
 
 
 class Settings:
-    """`values` is the resolved config, and `typed` the keys given on the command line."""
+    """`values` is the resolved config, and `typed` the keys given on the command line.
+
+    In a multirun, `job` says which this is.
+    """
 
     def __init__(self, values: dict[str, Any], typed: set[str]) -> None:
-        self.values, self.typed = values, typed
+        self.values, self.typed, self.job = values, typed, ""
         _check_keys(values, defaults() | dict.fromkeys(COMPONENTS), "")
         for names in _ALTERNATIVES:
             if any(name in typed and self[name] is not None for name in names):

@@ -1,93 +1,177 @@
 """Weights & Biases. Whatever goes wrong there, the run goes on."""
 
-import netrc
+import math
 import os
+import shlex
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from otfs_torch.core.records import write_text
+
 MODES = ("offline", "online", "disabled")
+_ID_FILE = "wandb_id.txt"
+_OF_ESTIMATOR = ("nmse_db", "estimate_ms")
+_OF_DETECTOR = ("ber", "rate", "bler", "goodput", "detect_ms")
 
 
-def _has_login() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+@dataclass(frozen=True)
+class Destination:
+    """Where a run goes, and under which name. What is None is left to W&B's own settings."""
+
+    mode: str
+    project: str | None
+    entity: str | None
+    name: str | None
+    group: str | None = None
+
+
+def _has_login(wandb: Any) -> bool:
+    """By W&B's own look-up, which knows the server in use and where each system keeps keys."""
+    from wandb.sdk.lib import wbauth
+
+    settings = wandb.Settings()
+    settings.update_from_system_settings()
+    settings.update_from_env_vars(dict(os.environ))
+    if settings.api_key or settings.identity_token_file:
         return True
-    try:
-        return any("wandb" in host for host in netrc.netrc(os.environ.get("NETRC")).hosts)
-    except (OSError, netrc.NetrcParseError):
-        return False
+    return wbauth.read_netrc_auth(host=settings.base_url) is not None
+
+
+def _series(results: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    """Each metric's name, its column, and its rows."""
+    for column in _OF_ESTIMATOR:
+        for label, rows in results.dropna(subset=column).groupby("estimator", sort=False):
+            yield f"{column}/{label}", column, rows.drop_duplicates(["pilot_snr_db", "data_snr_db"])
+    for column in _OF_DETECTOR:
+        for labels, rows in results.dropna(subset=column).groupby(
+            ["estimator", "detector"], sort=False
+        ):
+            yield "/".join((column, *labels)), column, rows
+
+
+def summary_metrics(results: pd.DataFrame) -> dict[str, float]:
+    """Such as `nmse_db/newton/pilot_20/data_15`, and the mean over all SNRs as `nmse_db/newton`."""
+    found = {}
+    for name, column, rows in _series(results):
+        found[name] = float(rows[column].mean())
+        for _, row in rows.iterrows():
+            point = f"pilot_{row['pilot_snr_db']:.4g}/data_{row['data_snr_db']:.4g}"
+            found[f"{name}/{point}".replace(".", "_")] = float(row[column])
+    return found
 
 
 class Tracker:
-    """One W&B run with its files under `out`. `settings` has `mode`, `project` and `entity`."""
+    """One W&B run with its files under `out`. A later run in that folder goes on as the same one.
 
-    def __init__(
-        self, settings: Mapping[str, Any], out: Path, name: str, config: Mapping[str, Any]
-    ) -> None:
+    W&B takes seconds to start, so all its work is done in turn by a thread of its own.
+    """
+
+    def __init__(self, destination: Destination, out: Path, config: Mapping[str, Any]) -> None:
         self._run: Any = None
-        self._logged_step = -1
-        mode = settings["mode"]
-        if mode == "disabled":
-            return
-        if mode == "online" and not _has_login():
-            print(
-                "W&B has no login, so this run is kept offline. See `wandb sync`.", file=sys.stderr
-            )
+        self._out, self._logged_step = out, -1
+        self._worker = ThreadPoolExecutor(1)
+        if destination.mode != "disabled":
+            os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+            self._worker.submit(_guarded, partial(self._start, destination, dict(config)))
+
+    def _start(self, destination: Destination, config: dict[str, Any]) -> None:
+        import wandb
+
+        mode, id_file = destination.mode, self._out / _ID_FILE
+        if mode == "online" and not _has_login(wandb):
+            print("W&B has no login, so this run is kept offline.", file=sys.stderr)
             mode = "offline"
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        with self._guarded():
-            import wandb  # slow to import
+        if not id_file.exists():
+            write_text(id_file, os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:8])
+        where: dict[str, Any] = asdict(destination) | {"mode": mode}
+        run = wandb.init(
+            **where,
+            id=id_file.read_text().strip(),
+            resume="allow" if mode == "online" else None,
+            dir=self._out,
+            config=config,
+            allow_val_change=True,
+            reinit="create_new",
+            settings=wandb.Settings(silent=True, console="off", init_timeout=30),
+        )
+        if run is not None:
+            run.define_metric("training/*", step_metric="training/step")
+        self._run = run
 
-            self._run = wandb.init(
-                project=settings["project"],
-                entity=settings["entity"],
-                name=name,
-                dir=out,
-                mode=mode,
-                config=dict(config),
-                reinit="create_new",
-                settings=wandb.Settings(silent=True, console="off", init_timeout=30),
-            )
-
-    @contextmanager
-    def _guarded(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            reason = " ".join(str(error).split())[:200]
-            print(f"W&B failed ({reason}). The local files are not affected.", file=sys.stderr)
+    def _later(self, work: Callable[[], None]) -> None:
+        self._worker.submit(lambda: None if self._run is None else _guarded(work))
 
     def log_training(self, history: list[dict[str, float]]) -> None:
         """Send the entries of a training curve that have not been sent yet."""
-        fresh = [entry for entry in history if entry["step"] > self._logged_step]
-        if self._run is None or not fresh:
-            return
-        self._logged_step = int(fresh[-1]["step"])
-        with self._guarded():
-            for entry in fresh:
+        for entry in history:
+            if entry["step"] > self._logged_step:
+                self._logged_step = int(entry["step"])
+                values = {f"training/{k}": x for k, x in entry.items() if not math.isnan(x)}
+                self._later(partial(lambda own: self._run.log(own), values))
+
+    def log_board(self, results: pd.DataFrame, main: pd.DataFrame, pilot: str) -> None:
+        """Send all `results`, the figures and the files, and the `main` board's numbers and curves.
+
+        `pilot` is the column that set the pilot's level.
+        """
+        self._later(partial(self._log_curves, main, pilot))
+        self._later(partial(self._log_files, results))
+        self._later(lambda: self._run.summary.update(summary_metrics(main)))
+
+    def _log_curves(self, main: pd.DataFrame, pilot: str) -> None:
+        """Each metric over each swept SNR, the other at its highest, so that runs overlay."""
+        for axis, other in ((pilot, "data_snr_db"), ("data_snr_db", pilot)):
+            if main[axis].nunique() < 2:
+                continue
+            self._run.define_metric(axis, summary="none")
+            self._run.define_metric(f"by_{axis}/*", step_metric=axis, summary="none")
+            for level, rows in main[main[other] == main[other].max()].groupby(axis):
                 values = {
-                    f"training/{name}": v for name, v in entry.items() if name != "step" and v == v
+                    f"by_{axis}/{name}": float(own[column].iloc[0])
+                    for name, column, own in _series(rows)
+                    if not column.endswith("_ms")
                 }
-                self._run.log(values, step=int(entry["step"]))
+                self._run.log({axis: level, **values})
 
-    def log_board(self, results: pd.DataFrame, figures: Path) -> None:
-        """Send the leaderboard as a table, and every figure."""
-        if self._run is None:
-            return
-        with self._guarded():
-            import wandb
+    def _log_files(self, results: pd.DataFrame) -> None:
+        import wandb
 
-            rows = results.astype(object).where(results.notna(), None).to_numpy().tolist()
-            table = wandb.Table(columns=list(results.columns), data=rows)
-            images = {f"figures/{png.stem}": wandb.Image(str(png)) for png in figures.glob("*.png")}
-            self._run.log({"leaderboard": table, **images})
+        rows = results.astype(object).where(results.notna(), None).to_numpy().tolist()
+        table = wandb.Table(columns=list(results.columns), data=rows)
+        pictures = (self._out / "figures").glob("*.png")
+        images = {f"figures/{png.stem}": wandb.Image(str(png)) for png in pictures}
+        self._run.log({"leaderboard": table, **images})
+        for kind, name in (("results", "results.csv"), ("model", "model.ckpt")):
+            if (self._out / name).exists():
+                # By reference, so that no copy piles up outside the run's folder.
+                artifact = wandb.Artifact(f"{kind}-{self._run.id}", kind)
+                artifact.add_file(str(self._out / name), policy="immutable", skip_cache=True)
+                self._run.log_artifact(artifact)
 
-    def close(self) -> None:
-        """End the run, so that the next one in this process starts afresh."""
-        if self._run is not None:
-            with self._guarded():
-                self._run.finish()
+    def close(self, exit_code: int = 0) -> None:
+        """End the run, as failed unless `exit_code` is zero, and say how to upload it."""
+        self._later(partial(self._finish, exit_code))
+        self._worker.shutdown()
+
+    def _finish(self, exit_code: int) -> None:
+        is_offline = self._run.offline
+        self._run.finish(exit_code)
+        if is_offline:
+            folders = sorted(map(str, (self._out / "wandb").glob("offline-run-*")))
+            print(f"To upload to W&B: {shlex.join(['wandb', 'sync', *folders])}")
+
+
+def _guarded(work: Callable[[], None]) -> None:
+    try:
+        work()
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200]
+        print(f"W&B failed ({reason}). The local files are not affected.", file=sys.stderr)
