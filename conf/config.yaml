@@ -51,7 +51,7 @@ piece: 0                  # and run this one
 # The machine
 device: cpu
 dtype: complex64
-workers: null             # threads; by default one a core, up to four
+workers: null             # by default one a core: threads, or beyond four, processes
 batch_size: null          # by default from memory_mb
 memory_mb: 512            # for each worker
 
@@ -79,10 +79,17 @@ file: null                # .h5, .npz or .mat; by default frames.h5 in out, or o
 with_training: false      # also save the frames that training would draw
 transmit: null            # write frames to send to this file instead
 domain: delay_doppler     # or time, for transmit
+preamble: false           # lead each frame to send with one; for otfs-estimate, the frames have one
 
 # otfs-estimate
 recording: null
-variable: null            # the array to read, if it is not "received"
+sent: null                # the transmit file, for its link and its bits
+sync: false               # search a capture for frames, and undo timing, frequency offset and DC
+start: null               # the first sample to use,
+length: null              # and how many
+sample_rate: null         # Hz, where the file does not say
+datatype: null            # of a headerless file: cf32, cf64, ci16, ci8 or cu8
+variable: null            # the array to read, if it is not "received"; a.b in a struct; [I,Q]
 axes: null                # such as [frame, delay, doppler], where the shape leaves them in doubt
 prefix: null              # samples of cyclic prefix before each frame in time
 noise_var: null

@@ -3,9 +3,11 @@
 import os
 import shutil
 import signal
+import socket
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +17,8 @@ import torch
 from otfs_torch.benchmark.scoring import Scorer
 from otfs_torch.results.folder import exclusive
 from otfs_torch.results.store import Store
+from otfs_torch.training.ranks import launched_rank
+from otfs_torch.training.settings import Training
 from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
 
 BOARD = f"{SMALL} estimators=[hybrid,wiener] frames=12 batch_size=4"
@@ -219,3 +223,55 @@ def test_runs_split_by_setting_merge_with_a_column_for_each_that_differs(command
     ]
     assert merged["grid.delay_bins"].tolist() == [16, 16, 32, 32]
     assert "already holds" in command("report", "sizes --out whole", status=2).err
+
+
+def test_worker_processes_give_the_figures_of_threads(command, monkeypatch):
+    command("evaluate", BOARD, "out=threads")
+    monkeypatch.setattr("otfs_torch.benchmark.workers._MOST_THREADS", 1)
+    monkeypatch.setattr(Scorer, "score", None)  # so that only another process can score
+    command("evaluate", BOARD, "workers=2 out=processes")
+    assert_same_figures("threads", "processes")
+
+
+def test_running_out_of_memory_is_not_stored_as_a_failed_frame(command, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "otfs_torch.estimators.Wiener.forward", lambda *_: torch.empty(2**60, dtype=torch.uint8)
+        )
+        assert "out of memory" in command("evaluate", BOARD, "out=o", status=1).err
+    command("evaluate", BOARD, "out=o")
+    assert not figures_of("o").failed_frames.any()
+
+
+def test_hydras_folder_and_accents_name_the_output(command):
+    command("evaluate", BOARD, "out=runs/données")
+    command("evaluate", BOARD, "hydra.run.dir=there")
+    assert_same_figures("runs/données", "there")
+
+
+def test_ranks_from_srun_train_once_and_a_second_time_do_not_wait(command, monkeypatch):
+    run = f"{BOARD} unseen=false training.steps=2 training.validation_frames=2 training.devices=2"
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    step = {"SLURM_NTASKS": "2", "SLURM_STEP_NUM_TASKS": "2", "SLURM_NODEID": "0"}
+    step |= {"SLURM_JOB_NAME": "job", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+    step |= {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    with ThreadPoolExecutor() as pool:
+        ranks = [
+            pool.submit(spawn, "train.py", run, "out=o", SLURM_PROCID=i, SLURM_LOCALID=i, **step)
+            for i in "01"
+        ]
+    assert "step     2" in ranks[0].result().stdout + ranks[1].result().stdout
+    monkeypatch.setattr("otfs_torch.training.fit.train", None)
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    for rank in "10":
+        monkeypatch.setenv("RANK", rank)
+        command("train", run, "out=o")
+    assert "Make them equal" in command("train", run, "training.devices=1 out=p", status=2).err
+
+
+def test_a_batch_script_without_srun_starts_its_own_ranks(monkeypatch):
+    for name, value in {"SLURM_NTASKS": "2", "SLURM_PROCID": "0"}.items():
+        monkeypatch.setenv(name, value)
+    assert launched_rank(Training(devices=2)) is None

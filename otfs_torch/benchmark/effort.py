@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import torch
 
 from otfs_torch.core import checks
+from otfs_torch.core.memory import machine_memory
 from otfs_torch.link.link import Link
 
 _BYTES_A_BIN = 2048  # about the most that one bin of one antenna pair takes while it is scored
+_BYTES_A_PROCESS = 2**29
 _LARGEST_BATCH = 64  # larger batches fall out of the cache
 
 
@@ -27,16 +29,26 @@ class Effort:
             if getattr(self, name) is not None:
                 checks.whole(name, getattr(self, name))
         try:
-            torch.zeros(1, device=self.device).cpu()
+            probe = torch.zeros(1, device=self.device)
+            probe.cpu()
         except (RuntimeError, AssertionError, TypeError):
             raise ValueError(f"device={self.device} is not available. Use device=cpu.") from None
+        try:
+            probe.double()
+        except (RuntimeError, TypeError):
+            raise ValueError(
+                f"device={self.device} has no float64, which delays and Dopplers need. Use "
+                "device=cpu."
+            ) from None
 
     @property
-    def threads(self) -> int:
+    def worker_count(self) -> int:
+        """By default one for each core that has the memory."""
         if self.workers or torch.device(self.device).type != "cpu":
             return self.workers or 1
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return min(cores or 1, 4)  # beyond that, threads mostly wait for the interpreter
+        fitting = machine_memory() / (self.memory_mb * 2**20 + _BYTES_A_PROCESS)
+        return int(max(1, min(cores or 1, fitting)))
 
     def frames_at_once(self, link: Link) -> int:
         """The batch size that keeps one worker within `memory_mb`."""
@@ -49,11 +61,3 @@ class Effort:
 def frame_bytes(bins: int, antenna_pairs: int) -> int:
     """About how much memory scoring one frame takes."""
     return _BYTES_A_BIN * bins * antenna_pairs
-
-
-def check_memory(needed: float, what: str) -> None:
-    """Refuse `what`, a setting with its value, if it needs more bytes than the machine has."""
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
-        raise ValueError(
-            f"{what} is too large for memory: it needs about {needed / 2**30:.0f} GB. Lower it."
-        )

@@ -1,9 +1,10 @@
 """Scores every estimator on the same frames, computing only what the store lacks."""
 
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, as_completed, wait
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import torch
 from torch import nn
@@ -11,11 +12,18 @@ from torch import nn
 from otfs_torch.benchmark import pictures
 from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.effort import Effort
-from otfs_torch.benchmark.scoring import Scorer
+from otfs_torch.benchmark.workers import (
+    BatchScorer,
+    needs_processes,
+    process_pool,
+    score_in_process,
+    thread_pool,
+)
 from otfs_torch.results.cell import Cell
-from otfs_torch.results.store import Store
+from otfs_torch.results.store import Scores, Store
 from otfs_torch.results.table import ber_interval, nmse_interval
 
+_WORTH_PROCESSES = 2**22  # bins over all frames and cells: a process takes seconds to start
 _FIRST_LOOK = 128  # frames before a point may stop; it is looked at again at each doubling
 
 
@@ -41,8 +49,7 @@ class Runner:
         progress: Callable[[int], object] = lambda frames: None,
     ) -> None:
         self._board, self._store, self._effort, self._progress = board, store, effort, progress
-        self._scorers = {label: Scorer(board, label) for label in board.estimators}
-        self._warm: set[str] = set()
+        self._batch = BatchScorer(board, effort.device)
         self._stop = threading.Event()
 
     def run(self, frames: range, precision: float | None = None) -> None:
@@ -65,65 +72,75 @@ class Runner:
         nmse = nmse_interval(frames)
         return nmse is None or nmse.is_within(precision)
 
-    def _batches(self, cells: list[Cell], frames: range) -> Iterator[tuple[range, list[Cell]]]:
-        """Runs of frames, cut at multiples of the batch size, and the cells that lack them."""
-        gaps = {cell: self._store.missing(cell, frames) for cell in cells}
-        self._warm_up([cell for cell in cells if gaps[cell]], frames.start)
+    def _batches(
+        self, gaps: dict[Cell, list[range]], frames: range, workers: int
+    ) -> Iterator[tuple[range, list[Cell]]]:
+        """Runs of frames, cut at multiples of the batch size, and the cells that lack them.
+
+        Where those are too few to keep the workers busy, each estimator has its own.
+        """
         size = self._effort.frames_at_once(self._board.source.link)
         for start in range(frames.start // size * size, frames.stop, size):
-            lacking: dict[range, list[Cell]] = {}
-            for cell in cells:
+            lacking: dict[tuple[range, str], list[Cell]] = {}
+            is_split = frames.stop - start < 2 * size * workers and workers > 1
+            for cell in gaps:
                 for gap in gaps[cell]:
                     if part := range(max(gap.start, start), min(gap.stop, start + size)):
-                        lacking.setdefault(part, []).append(cell)
-            yield from lacking.items()
+                        lacking.setdefault((part, cell.estimator * is_split), []).append(cell)
+            yield from ((part, own) for (part, _), own in lacking.items())
 
     def _fill(self, cells: list[Cell], frames: range) -> None:
-        threads = self._effort.threads
-        running: set[Future[None]] = set()
-        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        gaps = {cell: own for cell in cells if (own := self._store.missing(cell, frames))}
+        if not gaps:
+            return
+        self._warm_up(list(gaps), frames.start)
+        effort, board, processes = self._effort, self._board, None
+        workers, work = effort.worker_count, sum(len(x) for own in gaps.values() for x in own)
+        is_long = effort.workers or work * board.source.link.grid.size > _WORTH_PROCESSES
+        if needs_processes(workers) and is_long and effort.device == "cpu":
+            processes = process_pool(board, workers)
+        running: set[Future[Any]] = set()
+        with processes or thread_pool(workers) as pool:
             try:
-                for batch in self._batches(cells, frames):
-                    if len(running) > threads:
+                for batch in self._batches(gaps, frames, workers):
+                    if len(running) > workers:
                         done, running = wait(running, return_when=FIRST_COMPLETED)
-                        for future in done:
-                            future.result()
-                    running.add(pool.submit(self._score, *batch))
-                for future in running:
-                    future.result()
+                        self._keep(scores for future in done for scores in future.result())
+                    running.add(pool.submit(score_in_process if processes else self._score, *batch))
+                for future in as_completed(running):
+                    self._keep(future.result())
             except BaseException:
                 self._stop.set()
+                for future in running:
+                    future.cancel()
                 raise
 
+    def _keep(self, found: Iterable[dict[Cell, Scores]]) -> None:
+        for scores in found:
+            self._store.add(scores)
+            self._progress(sum(len(own.frames) for own in scores.values()))
+            if self._stop.is_set():
+                return
+
     @torch.no_grad()
-    def _score(self, part: range, cells: list[Cell]) -> None:
-        board = self._board
-        frames = board.source.draw(len(part), part.start, board.split).to(self._effort.device)
-        for label, scorer in self._scorers.items():
-            own = [cell for cell in cells if cell.estimator == label]
-            if own and not self._stop.is_set():
-                self._store.add(scorer.score(frames, part.start, own))
-                self._progress(len(part) * len(own))
+    def _score(self, part: range, cells: list[Cell]) -> list[dict[Cell, Scores]]:
+        """In a thread, which keeps its scores itself as they come, and so leaves none."""
+        self._keep(self._batch.scores(part, cells))
+        return []
 
     @torch.no_grad()
     def _warm_up(self, cells: list[Cell], first: int) -> None:
         """One untimed frame builds the dictionaries, and gives the report its pictures."""
-        board = self._board
-        cold = [label for label in {cell.estimator: 0 for cell in cells} if label not in self._warm]
-        if not cold:
-            return
-        frame = board.source.draw(1, first, board.split).to(self._effort.device)
+        board, frame = self._board, self._batch.draw(range(first, first + 1))
         for name, array in pictures.true_pictures(frame).items():
             self._store.add_picture(name, array)
-        for label in cold:
-            self._warm.add(label)
-            picture = None
+        detectors = list(board.detectors.values())
+        for label in dict.fromkeys(cell.estimator for cell in cells):
+            channel, picture = self._batch.scorers[label].warm_up(frame), None
             with suppress(Exception):  # scoring meets the same failure, and reports it
-                channel = self._scorers[label].estimate(frame, board.picture_point).channel
                 if channel is not None:
                     picture = pictures.channel_map(frame.link, channel, frame.gain)
-                if channel is not None and len(self._warm) == 1:
-                    for detector in board.detectors.values():
-                        detector(channel, frame.observe(*board.picture_point))
+                    while detectors:
+                        detectors.pop()(channel, frame.observe(*board.picture_point))
             if picture is not None:
                 self._store.add_picture(f"estimate/{label}", picture)

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core.channel import Channel
+from otfs_torch.core.memory import is_out_of_memory
 from otfs_torch.detectors.base import Detection
 from otfs_torch.detectors.soft_bits import bit_rate, honest_logits
 from otfs_torch.link.observation import Observation
@@ -48,6 +49,7 @@ class Scorer:
 
     def __init__(self, board: Board, label: str) -> None:
         self._board, self._method = board, board.estimators[label]
+        self._is_warm = False
         is_ours = type(self._method).__module__.startswith("otfs_torch.")
         # A user's estimator may keep state between calls, so threads take turns with it.
         self._turn = nullcontext() if is_ours else threading.Lock()
@@ -73,6 +75,15 @@ class Scorer:
         if not nmse.isfinite().all():
             raise FloatingPointError("the estimate is not finite")
         return _Estimate(found, nmse, seconds)
+
+    def warm_up(self, frame: Frames) -> Channel | None:
+        """The estimate of one untimed `frame`, the first time: it builds the dictionaries."""
+        if self._is_warm:
+            return None
+        self._is_warm = True
+        with suppress(Exception):  # scoring meets the same failure, and reports it
+            return self.estimate(frame, self._board.picture_point).channel
+        return None
 
     def score(self, frames: Frames, first: int, cells: Sequence[Cell]) -> dict[Cell, Scores]:
         """The scores of `frames`, which are numbered from `first`, in each of `cells`."""
@@ -104,6 +115,10 @@ class Scorer:
             }
             return {cell: scored[cell.detector, cell.data_snr_db] for cell in cells}
         except Exception as error:
+            if len(frames) == 1 and is_out_of_memory(error):
+                raise MemoryError(
+                    f"{cells[0].estimator} ran out of memory on frame {first}"
+                ) from error
             if len(frames) == 1:
                 return dict.fromkeys(cells, _failed(frames, blank, error))
         half = len(frames) // 2

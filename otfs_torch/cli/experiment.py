@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from otfs_torch.benchmark.board import PILOT_SETTINGS, points_of
-from otfs_torch.benchmark.effort import Effort, check_memory, frame_bytes
+from otfs_torch.benchmark.effort import Effort, frame_bytes
 from otfs_torch.benchmark.identity import frames_identity
 from otfs_torch.cli.components import (
     build,
@@ -21,6 +21,7 @@ from otfs_torch.cli.settings import Settings
 from otfs_torch.core import checks
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.grid import Grid
+from otfs_torch.core.memory import check_memory
 from otfs_torch.core.options import remember_options
 from otfs_torch.fading import ChannelModel, Mixture, PathList
 from otfs_torch.link.link import Link
@@ -81,6 +82,8 @@ class Experiment:
             frame_bytes(grid.delay_bins * columns, pairs),
             f"{sizes} with {pairs} antenna pair(s)"
             + f" and pilots.symbols={symbols}" * bool(symbols),
+            grid.delay_bins,
+            "delay bins",
         )
         waveform = build("waveform", settings["waveform"], grid)
         rounding = waveform, settings["whole_bins"]
@@ -103,7 +106,9 @@ class Experiment:
             raise ValueError(self._origin(str(error).partition("=")[0]) + str(error)) from None
         if settings["batch_size"]:
             needed = settings["batch_size"] * frame_bytes(grid.size, pairs)
-            check_memory(needed, f"batch_size={settings['batch_size']}")
+            check_memory(
+                needed, f"batch_size={settings['batch_size']}", settings["batch_size"], "frames"
+            )
         return link
 
     def _origin(self, option: str) -> str:

@@ -23,6 +23,10 @@ from otfs_torch.cli.report import merge_folders
 from otfs_torch.cli.settings import COMPONENTS, Settings, defaults
 from otfs_torch.core.checks import suggest
 
+_FLAGS_WITH_VALUES = (
+    *("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp", "--package", "-p"),
+    *("--cfg", "-c", "--info", "-i", "--experimental-rerun"),
+)
 _KEY = re.compile(r"([A-Za-z_][^=@]*)=")
 
 
@@ -38,6 +42,29 @@ def forgiving(argument: str) -> str:
     if match[1] == "exp":
         return f"+{argument}"
     return argument if match[1] in GROUPS else f"++{argument}"
+
+
+def quoted(argument: str) -> str:
+    """Quote the values that Hydra's grammar refuses for their letters or spaces alone."""
+    key, mark, value = argument.partition("=")
+    if not mark or argument.startswith("-") or re.search("['\"]", value):
+        return argument
+
+    def quote(part: re.Match[str]) -> str:
+        return part[0] if part[0].isascii() else f"'{part[0]}'"
+
+    return key + mark + re.sub(r"[^\[\]{},]+", quote, value)
+
+
+def in_hydras_order(words: Sequence[str]) -> list[str]:
+    """Hydra's parser wants all overrides side by side, so its flags go last."""
+    flags, overrides = [], []
+    for before, word in zip(["", *words], words, strict=False):
+        if word.startswith("-") or before in _FLAGS_WITH_VALUES:
+            flags.append(word)
+        else:
+            overrides.append(quoted(forgiving(word)))
+    return [*overrides, *flags]
 
 
 def _delay_bins(bins: float, *, _root_: DictConfig) -> float:
@@ -57,7 +84,7 @@ def settings_of(config: DictConfig, overrides: Sequence[str]) -> Settings:
 def compose(overrides: Sequence[str]) -> Settings:
     """The settings that a command line of these overrides would give."""
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        return settings_of(hydra.compose("config", list(map(forgiving, overrides))), overrides)
+        return settings_of(hydra.compose("config", in_hydras_order(overrides)), overrides)
 
 
 def _job(command: str, config: DictConfig, import_path: list[str]) -> None:
@@ -68,6 +95,15 @@ def _job(command: str, config: DictConfig, import_path: list[str]) -> None:
     settings = settings_of(config, run.overrides.task)
     if run.mode == RunMode.MULTIRUN:
         settings.values["out"] = run.runtime.output_dir
+        swept = {x.partition("=")[0].lstrip("+") for x in sys.argv[1:] if "," in x or "(" in x}
+        swept |= set(run.sweeper.get("params") or ())
+        own = (x.lstrip("+") for x in run.overrides.task)
+        settings.job = " ".join(
+            [str(run.job.num), *(x for x in own if x.partition("=")[0] in swept)]
+        )
+    elif run.run.dir != "." and not settings.was_typed("out"):
+        settings.values["out"] = run.runtime.output_dir
+        settings.typed.add("out")
     getattr(import_module(f"otfs_torch.cli.{command}"), command)(settings)
 
 
@@ -92,20 +128,10 @@ def _explain(error: Exception, folders: Sequence[Path]) -> str:
 
 def launch(command: str, folders: Sequence[Path]) -> None:
     """Run `command` on this process's arguments."""
-    flags = {
-        "--config-dir",
-        "-cd",
-        "--config-name",
-        "-cn",
-        "--config-path",
-        "-cp",
-        "--package",
-        "-p",
-    }
-    sys.argv[1:] = [
-        argument if before in flags else forgiving(argument)
-        for before, argument in zip(sys.argv, sys.argv[1:], strict=False)
-    ]
+    sys.argv[1:] = in_hydras_order(sys.argv[1:])
+    keys = {word.lstrip("+").partition("=")[0] for word in sys.argv[1:]}
+    if {"out", "hydra.run.dir"} <= keys:
+        raise UsageError("out and hydra.run.dir both name the run's folder. Give one of them.")
     for folder in folders:
         if not folder.is_dir():
             raise UsageError(f"--config-dir {folder} does not exist. Name a folder of configs.")

@@ -10,12 +10,13 @@ from pathlib import Path
 
 from otfs_torch.cli.catalog import help_text
 from otfs_torch.cli.errors import FailedFramesError, UsageError
+from otfs_torch.cli.process import share_cores
 
 _PURPOSES = {
     "train": "Train model=NAME, write model.ckpt, and rank it against the experiment's baselines.",
     "evaluate": "Rank estimators, and any checkpoints=[FILE], on the same frames.",
     "generate": "Write frames to file=FILE (.h5, .npz, .mat), or frames to send to transmit=FILE.",
-    "estimate": "Estimate the channels of recording=FILE (.mat, .npy, .npz, .h5 or SigMF).",
+    "estimate": "Estimate the channels of recording=FILE (raw, SigMF, .mat, .npy, .npz or .h5).",
 }
 
 
@@ -28,7 +29,7 @@ def run(work: Callable[[], object]) -> None:
         status, message = 2, str(error)
     except (FailedFramesError, FloatingPointError) as error:
         status, message = 3, str(error)
-    except (OSError, sqlite3.Error) as error:
+    except (OSError, sqlite3.Error, MemoryError) as error:
         status, message = 1, f"{error}. What was finished is kept; the same command goes on."
     except KeyboardInterrupt:
         status, message = 130, "Interrupted. The same command with the same out goes on from here."
@@ -53,6 +54,7 @@ def _command(name: str) -> None:
         with suppress(BrokenPipeError):  # as under `| head`
             print(help_text(name, _PURPOSES[name], folders), flush=True)
         return
+    share_cores()
     # A user's own classes are imported from the working folder, or from beside their configs.
     sys.path += [os.getcwd(), *(str(folder.resolve()) for folder in folders)]
     from otfs_torch.cli.launch import launch

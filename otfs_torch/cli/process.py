@@ -1,6 +1,7 @@
 """Settings of the process that runs a command."""
 
 import ctypes
+import os
 from contextlib import suppress
 
 
@@ -10,3 +11,13 @@ def keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(-3, 32 * 2**20)  # M_MMAP_THRESHOLD
         mallopt(-1, 512 * 2**20)  # M_TRIM_THRESHOLD
+
+
+def share_cores() -> None:
+    """Let OpenMP's idle threads sleep soon. Spinning, they starve each other on a busy machine.
+
+    It must be set before torch is imported.
+    """
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+        os.environ.setdefault("KMP_BLOCKTIME", "1")

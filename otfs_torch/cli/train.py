@@ -78,11 +78,13 @@ def train(settings: Settings) -> None:
         where = {"device": settings["device"], "state": out / _STATE, "report": report}
         return train(model, source, **asdict(training), seed=experiment.seed, **where)
 
+    # Rank 0 writes the checkpoint only after all ranks have trained, so all agree on this.
+    file = out / "model.ckpt"
     if rank:
-        fit()
+        if not file.exists():
+            fit()
         return
     with running(board, experiment) as tracker:
-        file = out / "model.ckpt"
         if not file.exists():
             write_csv(fit(tracker.log_training), out / "training.csv")
             save_model(model, file, name, source.link)

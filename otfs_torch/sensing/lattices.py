@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core import checks
+from otfs_torch.core.memory import machine_memory
 from otfs_torch.link.link import Link
 from otfs_torch.link.spread import Spread, covering
+from otfs_torch.sensing.window import read_bins_of
 
 MOST_POINTS = 12_000
+_BYTES_AN_ENTRY = 32  # the table, its conjugate, and their parts while they are built
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,15 @@ def lattice_of(link: Link, delay_oversampling: int = 1, doppler_oversampling: in
     lattice = Lattice.over(link.spread, delay_oversampling, doppler_oversampling)
     if lattice.size * link.tx_antennas > MOST_POINTS:
         raise checks.NotApplicableError(
-            f"It would need a grid of {lattice.size} paths, too large for memory. Lower its "
+            f"It would need a grid of {lattice.size} paths, too large for memory. At most "
+            f"{MOST_POINTS // link.tx_antennas} would fit: lower its oversampling, or "
+            "narrow the spread."
+        )
+    size = lattice.size * link.tx_antennas * len(read_bins_of(link))
+    if (needed := _BYTES_AN_ENTRY * size) > (held := machine_memory()):
+        raise checks.NotApplicableError(
+            f"Its table of {lattice.size} paths needs about {needed / 2**30:.0f} GB of "
+            f"{held / 2**30:.0f}. At most {int(lattice.size * held / needed)} would fit: lower its "
             "oversampling, or narrow the spread."
         )
     return lattice

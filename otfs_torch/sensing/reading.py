@@ -12,9 +12,8 @@ from otfs_torch.core.transforms import dzt
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolated import Subspace
+from otfs_torch.sensing.window import read_bins_of
 
-_WHOLE_FRAME_UP_TO = 4096  # bins; a larger frame is read in a window around each point pilot
-_MARGIN = 8  # bins around the spread in that window
 _NOMINAL_NOISE = 0.03  # the noise variance for which an embedded frame's weights are the best
 # A path at the spread's edge leaks far more than the mean one, and an estimator that expects too
 # little leakage fits it as paths. So the edges are drawn often, and the mean is multiplied.
@@ -48,22 +47,11 @@ def _plain_reading(link: Link) -> Reading:
     sounding, gains = Sounding(layout.waveform, layout.pilot[None]), (1.0, 0.0)
     if layout.shares_frame:
         sounding, gains = _weighted_against_data(link, sounding)
-    elif layout.points and link.grid.size > _WHOLE_FRAME_UP_TO:
-        bins = _near_pilots(link)
+    elif len(bins := read_bins_of(link)) < layout.waveform.grid.size:
         point = layout.points[0] if link.tx_antennas == 1 else None
         sounding = replace(sounding, bins=bins, weights=torch.ones(len(bins)), point=point)
     subspace = Subspace.fit(DirectDictionary(link.grid, [sounding]), link.spread.cover)
     return Reading(sounding, subspace, *gains)
-
-
-def _near_pilots(link: Link) -> Tensor:
-    """The flat bins within a margin of any point pilot's spread, or all if they are few."""
-    (M, N), window = link.grid.shape, link.spread.widened(_MARGIN)
-    near = torch.full((M, N), M * N <= _WHOLE_FRAME_UP_TO or not link.layout.points)
-    rows, columns = window.bins(near.device)
-    for row, column in link.layout.points:
-        near[(row + rows) % M, (column + columns) % N] = True
-    return near.flatten().nonzero()[:, 0]
 
 
 def _across_spread(link: Link, delay_share: Tensor, doppler_share: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,7 +68,7 @@ def _mean_power(link: Link, sounding: Sounding, shares: Tensor) -> Tensor:
 
 
 def _leak_by_bin(link: Link, shares: Tensor) -> Tensor:
-    """The data's power that such paths bring to each of the bins `_near_pilots`."""
+    """The data's power that such paths bring to each of the bins `read_bins_of`."""
     centre = link.grid.delay_bins // 2, link.grid.doppler_bins // 2
     impulse = torch.zeros(1, 1, *link.grid.shape, dtype=torch.complex128)
     impulse[0, 0, *centre] = 1
@@ -88,12 +76,12 @@ def _leak_by_bin(link: Link, shares: Tensor) -> Tensor:
     of_symbol = _mean_power(link, Sounding(link.waveform, impulse), shares)[0]
     at_origin = of_symbol.roll([-index for index in centre], (0, 1))
     leak = ifft2(fft2(at_origin) * fft2(link.data_mask.double())).real
-    return leak.flatten()[_near_pilots(link)].clamp_min(0)
+    return leak.flatten()[read_bins_of(link)].clamp_min(0)
 
 
 def _weighted_against_data(link: Link, whole: Sounding) -> tuple[Sounding, tuple[float, float]]:
     """Weights each bin against the data power that paths all over the spread leak into it."""
-    shares, bins = (torch.arange(7, dtype=torch.float64) + 0.5) / 7, _near_pilots(link)
+    shares, bins = (torch.arange(7, dtype=torch.float64) + 0.5) / 7, read_bins_of(link)
     leak = _leak_by_bin(link, shares)
     footprint = _mean_power(link, whole, shares).sum(0).flatten()[bins]
     trust = (_NOMINAL_NOISE + leak.min()) / (_NOMINAL_NOISE + leak)

@@ -1,6 +1,7 @@
 """Runs Lightning, on one process or many, from wherever the last attempt stopped."""
 
 import logging
+import os
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ import pandas as pd
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
@@ -20,6 +21,7 @@ from torch import nn
 from otfs_torch.core.records import check_version
 from otfs_torch.link.simulator import FrameSource
 from otfs_torch.training.checkpoints import save_tensors
+from otfs_torch.training.cluster import SrunStep
 from otfs_torch.training.datamodule import FrameDataModule
 from otfs_torch.training.module import EstimatorModule
 from otfs_torch.training.progress import History, TrainingProgress
@@ -43,7 +45,13 @@ def _trainer(training: Training, device: str, callbacks: list[Callback], logger:
     strategy = DDPStrategy(
         start_method="popen" if is_launched else "spawn", find_unused_parameters=True
     )
-    plugins: list[Any] = [_AtomicIO()] if is_launched else [_AtomicIO(), LightningEnvironment()]
+    plugins: list[Any] = [_AtomicIO()]
+    if not is_launched:
+        plugins.append(LightningEnvironment())
+    elif "RANK" in os.environ:
+        plugins.append(TorchElasticEnvironment())
+    else:
+        plugins.append(SrunStep())
     where = torch.device(device)
     return Trainer(
         accelerator=where.type,

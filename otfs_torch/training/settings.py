@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from otfs_torch.benchmark.effort import check_memory, frame_bytes
+from otfs_torch.benchmark.effort import frame_bytes
 from otfs_torch.core import checks
+from otfs_torch.core.memory import check_memory
 from otfs_torch.core.training_record import TrainingRecord
 from otfs_torch.link.simulator import FrameSource
 
@@ -70,6 +71,6 @@ class Training:
         """Refuse a saved file that is too short, or a batch that is too large for memory."""
         link = source.link
         needed = self.batch_size * frame_bytes(link.grid.size, link.rx_antennas * link.tx_antennas)
-        check_memory(needed, f"training.batch_size={self.batch_size}")
+        check_memory(needed, f"training.batch_size={self.batch_size}", self.batch_size, "frames")
         source.draw(1, self.frames - 1, "train")
         source.draw(1, self.validation_frames - 1, "validation")

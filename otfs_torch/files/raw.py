@@ -1,0 +1,109 @@
+"""Headerless samples, as radios write them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from otfs_torch.files.contents import Array, Contents
+
+_ALIASES = {
+    "cfile": "cf32", "fc32": "cf32", "complex64": "cf32", "complex": "cf32", "float32": "cf32",
+    "fc64": "cf64", "complex128": "cf64", "sc16": "ci16", "cs16": "ci16", "int16": "ci16",
+    "sc8": "ci8", "cs8": "ci8", "int8": "ci8", "uint8": "cu8", "sc32": "ci32", "cs32": "ci32",
+}  # fmt: skip
+_DATATYPE = re.compile(r"([cr])(f64|f32|[iu](?:32|16|8))(?:_([lb]e))?")
+_RATE = re.compile(r"(?<![a-z\d.])(\d+(?:[.p]\d+)?)([km]?)sps(?![a-z])")
+UNTYPED = (".bin", ".dat", ".iq", ".raw")
+
+
+@dataclass(frozen=True)
+class Datatype:
+    """The type of a sample's parts, and whether there are two."""
+
+    part: np.dtype
+    is_complex: bool
+
+    @classmethod
+    def named(cls, name: object) -> "Datatype | None":
+        """From SigMF's name, such as `ci16_le`, or from that of UHD, SoapySDR or NumPy."""
+        word, mark, order = str(name).lower().partition("_")
+        match = _DATATYPE.fullmatch(_ALIASES.get(word, word) + mark + order)
+        if not match:
+            return None
+        kind, bits = match[2][0], int(match[2][1:])
+        return cls(
+            np.dtype(f"{'>' if match[3] == 'be' else '<'}{kind}{bits // 8}"), match[1] == "c"
+        )
+
+    @property
+    def size(self) -> int:
+        return self.part.itemsize * (1 + self.is_complex)
+
+    def decoded(self, parts: np.ndarray) -> np.ndarray:
+        """Integers are scaled to ±1, and unsigned ones lose their offset."""
+        values = parts.astype(float)
+        if self.part.kind != "f":
+            half = 2.0 ** (8 * self.part.itemsize - 1)
+            values = (values - (half - 0.5) * (self.part.kind == "u")) / half
+        return values.view(complex) if self.is_complex else values
+
+
+@dataclass(frozen=True)
+class Segment:
+    """`count` samples from the file's byte `offset`, which are those from `first` on in time."""
+
+    first: int
+    count: int
+    offset: int
+
+
+def samples_of(file: Path, datatype: Datatype, channels: int, segments: Sequence[Segment]) -> Array:
+    """[time], or [time, channels]. Times that no segment covers hold zeros."""
+    length = max((x.first + x.count for x in segments), default=0)
+    shape, parts = (length, *[channels] * (channels > 1)), channels * (1 + datatype.is_complex)
+
+    def read(index: tuple[slice, ...]) -> np.ndarray:
+        start, stop, _ = index[0].indices(length)
+        values = np.zeros(
+            (max(stop - start, 0), channels), complex if datatype.is_complex else float
+        )
+        for segment in segments:
+            low, high = max(start, segment.first), min(stop, segment.first + segment.count)
+            if low < high:
+                offset = segment.offset + (low - segment.first) * channels * datatype.size
+                held = np.fromfile(file, datatype.part, (high - low) * parts, offset=offset)
+                values[low - start : high - start] = datatype.decoded(held).reshape(-1, channels)
+        return values.reshape(-1, *shape[1:])[(slice(None), *index[1:])]
+
+    return Array(shape, datatype.is_complex, read)
+
+
+def datatype_in_name(file: Path) -> Datatype | None:
+    """That of the suffix, or of a word such as `sc16` in the name."""
+    words = reversed(re.split(r"[^a-z\d]+", file.name.lower()))
+    found = (Datatype.named(word) for word in words if word[:1] != "r")
+    return next((datatype for datatype in found if datatype), None)
+
+
+def read_raw(file: Path, datatype: str | None, channels: int) -> Contents:
+    """A file of nothing but samples, with the channels interleaved."""
+    kind = datatype_in_name(file) if datatype is None else Datatype.named(datatype)
+    if kind is None:
+        problem = (
+            "does not say what its samples are"
+            if datatype is None
+            else f"has no datatype={datatype}"
+        )
+        raise ValueError(f"{file} {problem}. Set datatype to one of cf32, cf64, ci16, ci8 and cu8.")
+    count = file.stat().st_size // (kind.size * channels)
+    samples = samples_of(file, kind, channels, [Segment(0, count, 0)])
+    notes: dict[str, Any] = {"axes": "time,antenna"} if channels > 1 else {}
+    if rate := _RATE.search(file.name.lower().replace("_", " ")):
+        notes["sample_rate"] = (
+            float(rate[1].replace("p", ".")) * {"": 1, "k": 1e3, "m": 1e6}[rate[2]]
+        )
+    return Contents({"received": lambda: samples}, notes, is_time=True)

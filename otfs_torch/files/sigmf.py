@@ -1,0 +1,143 @@
+"""SigMF recordings and archives.
+
+The `sigmf` package reads header bytes as samples and mixes up the recordings of an archive, so the
+specification is followed here directly.
+"""
+
+import hashlib
+import json
+import math
+import shutil
+import tarfile
+import tempfile
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from otfs_torch.core.records import atomic, write_text
+from otfs_torch.files.contents import Contents
+from otfs_torch.files.raw import Datatype, Segment, samples_of
+from otfs_torch.files.text import decode_text
+
+META, DATA = ".sigmf-meta", ".sigmf-data"
+_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_NAMESPACE = "otfs:"
+
+
+def is_sigmf(file: Path) -> bool:
+    return file.name.lower().endswith((META, DATA, *_ARCHIVES))
+
+
+def _unpacked(file: Path, stack: ExitStack) -> Path:
+    """A temporary folder with the archive's files. Their names cannot lead outside it."""
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    members: Iterator[tuple[str, Any]]
+    if zipfile.is_zipfile(file) and file.suffix.lower() == ".zip":
+        zipped = stack.enter_context(zipfile.ZipFile(file))
+        members = ((x.filename, zipped.open(x)) for x in zipped.infolist() if not x.is_dir())
+    else:
+        archive = stack.enter_context(tarfile.open(file))  # noqa: SIM115
+        members = ((x.name, archive.extractfile(x)) for x in archive if x.isfile())
+    for name, source in members:
+        *parents, own = name.split("/")
+        target = (
+            folder / hashlib.sha256("/".join(parents).encode()).hexdigest()[:8] / Path(own).name
+        )
+        target.parent.mkdir(exist_ok=True)
+        if source and not own.startswith("._"):  # what macOS adds
+            with target.open("wb") as stream:
+                shutil.copyfileobj(source, stream)
+    return folder
+
+
+def _segments(meta: Mapping[str, Any], size: int, each: int) -> list[Segment]:
+    """Where each capture lies in a dataset of `size` bytes, of which a sample takes `each`."""
+    about = meta["global"]
+    captures = sorted(meta.get("captures") or [{}], key=lambda x: x.get("core:sample_start", 0))
+    starts = [capture.get("core:sample_start", 0) for capture in captures]
+    if starts[0] >= (offset := about.get("core:offset", 0)):
+        starts = [start - offset for start in starts]
+    headers = np.cumsum([capture.get("core:header_bytes", 0) for capture in captures]).tolist()
+    total = (size - headers[-1] - about.get("core:trailing_bytes", 0)) // each
+    if total < starts[-1]:
+        raise ValueError(f"a capture starts at sample {starts[-1]} of {total}")
+    segments, first, origin = [], 0, None
+    for capture, start, stop, header in zip(
+        captures, starts, [*starts[1:], total], headers, strict=True
+    ):
+        if "core:global_index" in capture:
+            origin = capture["core:global_index"] - first if origin is None else origin
+            first = max(first, capture["core:global_index"] - origin)
+        segments.append(Segment(first, stop - start, header + start * each))
+        first += stop - start
+    return segments
+
+
+def _recording(meta_file: Path) -> Contents:
+    if not meta_file.is_file():
+        raise ValueError(f"its other half, {meta_file.name}, is missing")
+    meta = json.loads(decode_text(meta_file.read_bytes()))
+    about = meta["global"]
+    data_file = meta_file.with_name(
+        Path(about.get("core:dataset") or meta_file.with_suffix(DATA)).name
+    )
+    if not data_file.is_file():
+        raise ValueError(f"its other half, {data_file.name}, is missing")
+    if checksum := about.get("core:sha512"):
+        with data_file.open("rb") as stream:
+            if hashlib.file_digest(stream, "sha512").hexdigest() != checksum.strip().lower():
+                raise ValueError(f"{data_file.name} does not have the stated core:sha512")
+    datatype, channels = (
+        Datatype.named(about.get("core:datatype")),
+        about.get("core:num_channels", 1),
+    )
+    if datatype is None:
+        raise ValueError(f"core:datatype={about.get('core:datatype')} is unknown")
+    segments = _segments(meta, data_file.stat().st_size, datatype.size * channels)
+    samples = samples_of(data_file, datatype, channels, segments)
+    # An extension's key never stands in for the core's own, or for this package's.
+    ranked = sorted(about, key=lambda name: name.startswith(("core:", _NAMESPACE)))
+    notes = {name.rpartition(":")[2]: about[name] for name in ranked}
+    notes["sample_rate"] = about.get("core:sample_rate")
+    if channels > 1:
+        notes.setdefault("axes", "time,antenna")
+    return Contents({"received": lambda: samples}, notes, is_time=True)
+
+
+def read_sigmf(file: Path, stack: ExitStack, name: str | None) -> Contents:
+    """The recording in `file`, or the one called `name` in an archive of several."""
+    if not file.name.lower().endswith(_ARCHIVES):
+        return _recording(file if file.suffix.lower() == META else file.with_suffix(META))
+    held = {
+        meta.stem: meta
+        for meta in sorted(_unpacked(file, stack).rglob(f"*{META}"), key=lambda x: x.name)
+    }
+    if len(held) != 1 and name not in held:
+        raise ValueError(
+            f"{file} holds {len(held)} recordings{': ' * bool(held)}{', '.join(held)}. Name one "
+            "with variable=NAME."
+        )
+    chosen = name if name in held else next(iter(held))
+    contents = _recording(held[chosen])
+    contents.arrays[chosen] = contents.arrays["received"]
+    return contents
+
+
+def write_sigmf(file: Path, samples: np.ndarray, notes: dict[str, Any]) -> None:
+    """`samples` is [time] or [time, antennas]."""
+    about = {
+        "core:datatype": "cf32_le",
+        "core:version": "1.2.0",
+        "core:num_channels": math.prod(samples.shape[1:]),
+        "core:sample_rate": notes.pop("sample_rate"),
+        "core:extensions": [{"name": _NAMESPACE[:-1], "version": "1.0.0", "optional": True}],
+        **{_NAMESPACE + name: value for name, value in notes.items()},
+    }
+    with atomic(file.with_suffix(DATA)) as partial:
+        samples.astype("<c8").tofile(partial)
+    meta = {"global": about, "captures": [{"core:sample_start": 0}], "annotations": []}
+    write_text(file.with_suffix(META), json.dumps(meta, indent=1))
