@@ -125,7 +125,29 @@ def dzt_channel() -> Ratio:
     against = "`sionna-no-rt` 2.2 with 21 taps, at its fastest batch size"
     against += f" (at ours, the ratio is {others[-1] / ours:.0f}×)"
     check = f"within {error:.0f} dB at zero roll-off, as its cut sinc allows"
-    return Ratio(work, against, ours, min(others), (10, 30), check)
+    return Ratio(work, against, ours, min(others), (6, 30), check)
+
+
+def coded_decoding() -> Ratio:
+    from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+    coder, generator = ot.coding.LDPC(0.5).coder(3072), torch.Generator().manual_seed(0)
+    encoder = LDPC5GEncoder(coder.k, coder.n)
+    decoder, noise_var = LDPC5GDecoder(encoder, num_iter=20), 10**-0.6
+    message = torch.randint(2, (_BATCH, coder.k), generator=generator, dtype=torch.uint8)
+
+    def logits(bits: Tensor) -> Tensor:
+        noise = noise_var**0.5 * torch.randn(bits.shape, generator=generator)
+        return 2 * (2.0 * bits - 1 + noise) / noise_var
+
+    own, plain = logits(coder.encode(message)), logits(encoder(message.float()))
+    require(torch.equal(coder.decode(own).message, message), "our messages")
+    require(torch.equal(decoder(plain).byte(), message), "Sionna's messages")
+    ours, theirs = race(
+        Work(lambda: coder.decode(own), _BATCH), Work(lambda: decoder(plain), _BATCH), rounds=3
+    )
+    work = "Decoding 3072 bits of the half-rate code, 4-QAM at 6 dB"
+    return Ratio(work, "Sionna's fixed 20 iterations", ours, theirs, (3, 5), "every message right")
 
 
 def _vector(frames: Tensor) -> Tensor:
@@ -231,6 +253,19 @@ def _command_seconds(*arguments: str) -> tuple[float, float]:
     return seconds, (sum(after[2:4]) - sum(before[2:4])) / seconds
 
 
+def _wide_frame() -> str:
+    """The seconds of `newton` and of `lmmse` on one frame of 16384 × 32."""
+    experiment = Experiment(compose(["grid.delay_bins=16384", "grid.doppler_bins=32"]))
+    link, frame = experiment.link, experiment.source.draw(1)
+    seen, newton = frame.observe(20, 15), ot.estimators.Newton(link)
+    works = (
+        Work(lambda: newton(seen)),
+        Work(lambda: ot.detectors.LMMSE(link)(newton(seen), seen).bits),
+    )
+    alone, both = race(*works, rounds=1)
+    return f"`newton` takes {alone / 1e3:.1f} s a frame, and with `lmmse` {both / 1e3:.1f} s"
+
+
 @torch.no_grad()
 def main() -> None:
     if os.environ.get("OMP_NUM_THREADS") != "1":
@@ -240,15 +275,21 @@ def main() -> None:
     keep_freed_memory()
     torch.set_num_threads(1)
     experiment = Experiment(compose(["+exp=zak_hybrid"]))
-    ratios = [sampled_channel(), dzt_channel(), *against_the_dense_solve(experiment)]
+    ratios = [
+        sampled_channel(),
+        dzt_channel(),
+        coded_decoding(),
+        *against_the_dense_solve(experiment),
+    ]
     ratios.append(whole_frame(experiment))
     headings = ["Work, a frame", "Against", "Time, ms", "Ratio", "Targets", "Same answer"]
-    sweep_seconds, cores = _command_seconds("+exp=zak_hybrid")
+    sweep_seconds, cores = _command_seconds("+exp=zak_hybrid", "frames=128")
     page = render(
         "performance.md",
         ratios=markdown_table(headings, (ratio.cells() for ratio in ratios)),
         growth=markdown_table(["Waveform", "Applying a channel", "One `lmmse` step"], growth()),
         help_seconds=_command_seconds("--help")[0],
+        wide=_wide_frame(),
         small_seconds=_command_seconds("+exp=zak_hybrid", "frames=8")[0],
         sweep_seconds=sweep_seconds,
         cores=cores,

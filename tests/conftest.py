@@ -1,11 +1,15 @@
 import os
 import sys
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import pytest
 import torch
 
 from otfs_torch.cli import main
+from otfs_torch.cli.process import keep_freed_memory
+from otfs_torch.core import memo as memos
+from otfs_torch.link.link import Link
 
 # The tests run one process a core.
 torch.set_num_threads(1)
@@ -13,12 +17,34 @@ os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 
 
+class _SharedMemos(WeakKeyDictionary):
+    """Lets equal built-in links share their dictionaries, which most tests would build again."""
+
+    def __init__(self):
+        super().__init__()
+        self._shared = {}
+
+    def setdefault(self, owner, memo):
+        if owner not in self and isinstance(owner, Link):
+            parts = (type(x).__module__ for x in (owner.waveform, owner.pilots))
+            if all(name.startswith("otfs_torch.") for name in parts):
+                key = repr(owner.describe())
+                memo = self._shared[key] = self._shared.pop(key, memo)
+                if len(self._shared) > 12:
+                    del self._shared[next(iter(self._shared))]
+        return super().setdefault(owner, memo)
+
+
+memos._MEMOS = _SharedMemos()
+keep_freed_memory()
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
 
 
-def _without_rendering(figure, file, **options):
+def without_rendering(figure, file, **options):
     Path(file).write_bytes(b"")
 
 
@@ -27,7 +53,7 @@ def command(monkeypatch, capsys, tmp_path, request):
     """Runs a command in this process and in an empty folder. Gives its status and error text."""
     monkeypatch.chdir(tmp_path)
     if not request.node.get_closest_marker("renders"):  # rendering is most of a small run's time
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", _without_rendering)
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", without_rendering)
     monkeypatch.setattr("sys.path", list(sys.path))
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
 

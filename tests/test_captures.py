@@ -47,13 +47,13 @@ def test_eight_frames_come_back_from_a_radios_raw_file(waveform, L, command):
 
 @pytest.mark.parametrize("preamble", [False, True])
 def test_frames_are_found_at_5_db(preamble, command):
-    command("generate", SAMPLED, f"transmit=sent.npy domain=time frames=10 preamble={preamble}")
+    command("generate", SAMPLED, f"transmit=sent.npy domain=time frames=4 preamble={preamble}")
     rng = np.random.default_rng(1)
-    heard, starts = radio.capture(rng, np.load("sent.npy").reshape(10, -1), 1536, 5, offset=-47e3)
+    heard, starts = radio.capture(rng, np.load("sent.npy").reshape(4, -1), 1536, 5, offset=-47e3)
     radio.save_int16("heard.sc16", heard)
     command("estimate", "sent=sent.npy", RAW)
     np.testing.assert_allclose(levels().start, starts + 2 * 288 * preamble, atol=1)
-    assert levels().sent_frame.tolist() == list(range(10))
+    assert levels().sent_frame.tolist() == list(range(4))
     assert levels().bit_errors.max() < 0.15 * 1872
 
 

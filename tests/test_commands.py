@@ -15,6 +15,7 @@ from otfs_torch.cli.catalog import GROUPS, options, summary
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.methods import methods
+from tests.conftest import without_rendering
 from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
 
 BRIEF = "training.steps=3 training.batch_size=4 training.validation_frames=4 frames=8"
@@ -22,7 +23,7 @@ MINE = ROOT / "examples" / "my_estimators.py"
 
 
 @pytest.mark.renders
-def test_training_writes_a_model_that_gives_its_row_again(command):
+def test_training_writes_a_model_that_gives_its_row_again(command, monkeypatch):
     command("train", SMALL, BRIEF, "wandb.mode=offline out=a")
     results, page = pd.read_csv("a/results.csv"), Path("a/report.html").read_text()
     assert {"hybrid", "sbl", "unrolled_sbl", "perfect", "crlb"} <= set(results.estimator)
@@ -41,6 +42,7 @@ def test_training_writes_a_model_that_gives_its_row_again(command):
     assert list(run.rglob("channels*.png"))
     assert b"validation_nmse_db" in next(run.glob("*.wandb")).read_bytes()
 
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", without_rendering)
     command("evaluate", SMALL, "frames=8 checkpoints=[a/model.ckpt] out=b")
     assert_same_figures("a", "b")
     command(
@@ -78,14 +80,16 @@ def test_training_improves_on_the_untrained_model(settings, command):
 @pytest.mark.parametrize("name", options("exp"))
 def test_every_experiment_trains_and_ranks(name, command):
     smaller = {
-        "otfs_vs_ofdm": "grid.delay_bins=32 channel.speed_kmh=100 data_snr_db=[12]",
+        "otfs_vs_ofdm": "grid.delay_bins=24 channel.speed_kmh=100",
         "squint": "grid.delay_bins=48 grid.doppler_bins=16",
         "mimo_mmwave": "grid.delay_bins=48 link.max_delay=3.5e-6 pilots.symbols=4",
     }
     one = (
         "training.steps=1 training.batch_size=1 training.validation_frames=1 frames=1 unseen=false"
     )
-    command("train", f"+exp={name}", smaller.get(name, ""), one, "out=o")
+    grid = "grid.delay_bins=32 grid.doppler_bins=8" * ("mimo" not in name)
+    point = "pilot_snr_db=[10] data_snr_db=[12]"
+    command("train", f"+exp={name}", smaller.get(name, grid), point, one, "out=o")
     assert {"unrolled_sbl", "fusion"} <= set(figures_of("o").estimator)
     assert name in POINTS
 

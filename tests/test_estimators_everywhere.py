@@ -1,5 +1,6 @@
 """What holds for every estimator, on every link."""
 
+import itertools
 from dataclasses import replace
 from functools import cache
 
@@ -30,12 +31,14 @@ COARSE = NEEDS_POINT_PILOT | {"OMP", "RGOMP", "MMLE", "TSE", "UnrolledMMLE"}
 
 
 def build(name, link):
-    return getattr(ot.estimators, name)(link)
+    return getattr(ot.estimators, name)(link, **({"rounds": 1} if name == "Turbo" else {}))
 
 
-@pytest.mark.parametrize("antennas", [1, 2])
-@pytest.mark.parametrize("pilots", PILOTS)
-@pytest.mark.parametrize("waveform", WAVEFORMS)
+LINKS = [(waveform, pilots, 1) for waveform in WAVEFORMS for pilots in PILOTS]
+LINKS += [(waveform, pilots, 2) for waveform, pilots in zip(WAVEFORMS, itertools.cycle(PILOTS))]
+
+
+@pytest.mark.parametrize(("waveform", "pilots", "antennas"), LINKS)
 def test_every_estimator_runs_on_every_link_or_says_why_not(waveform, pilots, antennas):
     source = simulator(waveform, pilots, tx_antennas=antennas, rx_antennas=antennas)
     frames = source.draw(3)

@@ -104,7 +104,7 @@ def test_bayes_is_skipped_where_it_cannot_sample(command):
 def test_shipped_models_join_a_board_without_training(command):
     names = ",".join(MODELS)
     board = "+exp=zak_hybrid pilot_snr_db=[0] data_snr_db=[10] detectors=[] frames=16"
-    command("evaluate", board, f"estimators=[mmle,{names},bayes] estimators.bayes.sweeps=48 out=o")
+    command("evaluate", board, f"estimators=[mmle,{names},bayes] estimators.bayes.sweeps=60 out=o")
     results = pd.read_csv("o/results.csv")
     assert (results.estimator == "mmle").sum() == 1
     rows = results[results.test_channel == "veh_a"].set_index("estimator")

@@ -25,4 +25,4 @@ hydra:
   sweeper:
     params:
       scheme: otfs,ofdm
-      channel.speed_kmh: 30,500,1200
+      ++channel.speed_kmh: 30,500,1200

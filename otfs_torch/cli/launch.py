@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -87,6 +89,17 @@ def compose(overrides: Sequence[str]) -> Settings:
         return settings_of(hydra.compose("config", in_hydras_order(overrides)), overrides)
 
 
+def _job_name(run: Any) -> str:
+    """A multirun job's number, and its values of the swept settings."""
+    typed = [word for word in sys.argv[1:] if _KEY.search(word) and not word.startswith("-")]
+    swept = {key.lstrip("+") for key in run.sweeper.get("params") or ()}
+    with suppress(HydraException):  # a launcher's process has other arguments
+        parsed = OverridesParser.create().parse_overrides(typed)
+        swept |= {override.key_or_group for override in parsed if override.is_sweep_override()}
+    own = (override.lstrip("+") for override in run.overrides.task)
+    return " ".join([str(run.job.num), *(x for x in own if x.partition("=")[0] in swept)])
+
+
 def _job(command: str, config: DictConfig, import_path: list[str]) -> None:
     """One job, which a launcher may run in another process."""
     keep_freed_memory()
@@ -95,12 +108,7 @@ def _job(command: str, config: DictConfig, import_path: list[str]) -> None:
     settings = settings_of(config, run.overrides.task)
     if run.mode == RunMode.MULTIRUN:
         settings.values["out"] = run.runtime.output_dir
-        swept = {x.partition("=")[0].lstrip("+") for x in sys.argv[1:] if "," in x or "(" in x}
-        swept |= set(run.sweeper.get("params") or ())
-        own = (x.lstrip("+") for x in run.overrides.task)
-        settings.job = " ".join(
-            [str(run.job.num), *(x for x in own if x.partition("=")[0] in swept)]
-        )
+        settings.job = _job_name(run)
     elif run.run.dir != "." and not settings.was_typed("out"):
         settings.values["out"] = run.runtime.output_dir
         settings.typed.add("out")

@@ -85,7 +85,8 @@ def notes(outcome: Outcome) -> list[str]:
 def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
     """Write the table, the figures and the page of `outcomes` to the folder `out`."""
     write_csv(all_results(outcomes), out / "results.csv")
-    sections, names = [], run_names(outcomes)
+    sections: list[dict[str, Any]] = []
+    names = run_names(outcomes)
     for index, outcome in enumerate(outcomes):
         view, prefix = View(outcome), f"{index}_" if len(outcomes) > 1 else ""
         methods = outcome.record.facts.methods
@@ -95,6 +96,7 @@ def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
                 "record": outcome.record,
                 "frames": sorted({int(count) for count in view.main["frames"]}),
                 "channels": int(view.main["channels"].max()),
+                "summary": view.summary(),
                 "tables": list(view.tables()),
                 "notes": notes(outcome),
                 "figures": embedded(view.figures(), out, prefix),
@@ -104,6 +106,8 @@ def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
                 "every_row": _every_row(outcome.results),
             }
         )
+    shown = (x for own in sections for x in (own["summary"], *own["tables"], *own["unseen_tables"]))
+    write_text(out / "tables.tex", "\n".join(tables.latex(x) for x in shown if x.rows))
     render(
         "board.html",
         out / "report.html",

@@ -98,6 +98,16 @@ DETECTED = {
     "Block error rate": BLER,
     "Goodput in bits a sent sample": GOODPUT,
 }
+_LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "–": "--",
+    "†": r"$\dagger$",
+    "↳": r"$\hookrightarrow$",
+}
 _GROUPS = {"pilot": "From the pilot alone", "data": "With the data too"}
 
 
@@ -138,3 +148,45 @@ def ranked(results: pd.DataFrame, title: str, axis: str, measure: Measure) -> Ta
     headings = ["Estimator", "", *(f"{level:.4g}" for level in levels), "ms"]
     name = AXIS_LABELS[axis]
     return Table(f"{title}, by {name[0].lower()}{name[1:]}", headings, rows)
+
+
+def summary(rows: pd.DataFrame, title: str) -> Table:
+    """One line for each of `rows`, without intervals, by group and NMSE."""
+    named = {"NMSE, dB": NMSE, "BER": BER, "Rate": RATE, "BLER": BLER}
+    shown = {name: measure for name, measure in named.items() if rows[measure.column].notna().any()}
+    lines = [
+        [
+            (row["estimator"], ""),
+            (row["uses"], ""),
+            *((measure.cell(row)[0], "") for measure in shown.values()),
+            (f"{row['estimate_ms']:.3g}", ""),
+        ]
+        for _, row in rows.sort_values(["uses", "nmse_db"], ascending=[False, True]).iterrows()
+    ]
+    detector = ", ".join(rows["detector"].dropna().unique())
+    return Table(
+        title + f", with {detector}" * bool(detector), ["Estimator", "Uses", *shown, "ms"], lines
+    )
+
+
+def latex(table: Table) -> str:
+    """A `table` environment for the package booktabs, without the small print."""
+
+    def escaped(text: str) -> str:
+        return "".join(_LATEX.get(letter, letter) for letter in text)
+
+    def line(cells: list[str]) -> str:
+        if len(cells) == 1:
+            return rf"\multicolumn{{{len(table.headings)}}}{{l}}{{\emph{{{escaped(cells[0])}}}}} \\"
+        return " & ".join(f"{{{escaped(cell)}}}" for cell in cells) + r" \\"
+
+    lines = [
+        r"\begin{table}",
+        r"\centering",
+        rf"\caption{{{escaped(table.title)}}}",
+        rf"\begin{{tabular}}{{ll{'r' * (len(table.headings) - 2)}}}",
+        *(r"\toprule", line(table.headings), r"\midrule"),
+        *(line([value for value, _ in row]) for row in table.rows),
+        *(r"\bottomrule", r"\end{tabular}", r"\end{table}"),
+    ]
+    return "\n".join(lines) + "\n"

@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from otfs_torch.report import figures, tables
 from otfs_torch.report.tables import Table
 from otfs_torch.results.merge import Outcome
+from otfs_torch.results.table import RANKED
 
+_NEAR_DB = 8
 _SHORT = {
     "pilot_snr_db": "pilot SNR",
     "data_snr_db": "data SNR",
@@ -21,6 +23,23 @@ _SHORT = {
 
 def _at(name: str, level: float) -> str:
     return f"{_SHORT[name]} {level:.4g} dB"
+
+
+def _over_bound(cut: pd.DataFrame) -> pd.DataFrame | None:
+    """The rows that come near the tightest bound of the pilot-only methods, less that bound."""
+    own = cut[cut["uses"] == "pilot"].drop_duplicates(["estimator", "pilot_snr_db", "data_snr_db"])
+    bounds = own[own["kind"] == "bound"]
+    if bounds.empty:
+        return None
+    label = bounds.groupby("estimator")["nmse_db"].mean().idxmax()
+    keys = ["pilot_snr_db", "data_snr_db"]
+    bound = bounds[bounds["estimator"] == label][[*keys, "nmse_db"]]
+    rows = own[own["kind"].isin(RANKED)].merge(bound, on=keys, suffixes=("", "_bound"))
+    rows["over_bound_db"] = rows["nmse_db"] - rows["nmse_db_bound"]
+    worst = rows.groupby("estimator")["over_bound_db"].transform("max")
+    rows = rows[worst < worst.min() + _NEAR_DB]
+    rows.attrs["title"] = f"The closest methods, against {label}"
+    return rows if len(rows) else None
 
 
 @dataclass(frozen=True)
@@ -73,6 +92,14 @@ class View:
             for detector, axis, where, cut in self._detected(measure.column):
                 yield tables.ranked(cut, f"{name} with {detector}{where}", axis, measure)
 
+    def summary(self) -> Table:
+        """Every ranked row's figures at one point, with the board's first detector."""
+        rows = self.main[self.main["kind"].isin(RANKED)]
+        pilot, data = self.outcome.record.about.picture_point
+        rows = rows[(rows["pilot_snr_db"] == pilot) & (rows["data_snr_db"] == data)]
+        title = f"At {_at('pilot_snr_db', pilot)} and {_at('data_snr_db', data)}"
+        return tables.summary(rows.drop_duplicates("estimator"), title)
+
     def unseen_tables(self) -> Iterator[Table]:
         """The NMSE on each channel and at each SNR that a trained model did not see."""
         results = self.outcome.results
@@ -86,6 +113,11 @@ class View:
         cuts = list(self._cuts(scored, "nmse_db"))
         for axis, where, cut in cuts:
             yield f"nmse_by_{axis}", figures.curves(cut, axis, "nmse_db", f"{channel}{where}")
+            if (gaps := _over_bound(cut)) is not None:
+                yield (
+                    f"gap_by_{axis}",
+                    figures.curves(gaps, axis, "over_bound_db", gaps.attrs["title"]),
+                )
         for y in ("ber", "rate", "bler"):
             for index, (detector, axis, where, cut) in enumerate(self._detected(y)):
                 name = detector if detector.isidentifier() else index
