@@ -258,6 +258,15 @@ HELD = {
         lambda f: sigmf("late", bytes(400) + floats(STREAM), [{"core:sample_start": 50}]),
         "",
     ),
+    "counts.sigmf-meta": (
+        lambda f: sigmf(
+            "counts",
+            bytes(400) + floats(STREAM),
+            [{"core:sample_start": "50"}],
+            core__num_channels=1.0,
+        ),
+        "",
+    ),
     "gap.sigmf-meta": (
         lambda f: sigmf(
             "gap", floats(np.delete(STREAM, [208, 209])), two_captures(**{"core:global_index": 226})

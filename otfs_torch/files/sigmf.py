@@ -7,6 +7,7 @@ specification is followed here directly.
 import hashlib
 import json
 import math
+import re
 import shutil
 import tarfile
 import tempfile
@@ -54,15 +55,23 @@ def _unpacked(file: Path, stack: ExitStack) -> Path:
     return folder
 
 
+def _whole(section: Mapping[str, Any], name: str, default: int = 0) -> int:
+    """A `core:` count, which some writers give as 2.0 or "2"."""
+    value = section.get(f"core:{name}", default)
+    if not re.fullmatch(r"\d+(\.0*)?", text := str(value).strip()):
+        raise ValueError(f"core:{name}={value} is no whole number")
+    return int(text.partition(".")[0])
+
+
 def _segments(meta: Mapping[str, Any], size: int, each: int) -> list[Segment]:
     """Where each capture lies in a dataset of `size` bytes, of which a sample takes `each`."""
     about = meta["global"]
-    captures = sorted(meta.get("captures") or [{}], key=lambda x: x.get("core:sample_start", 0))
-    starts = [capture.get("core:sample_start", 0) for capture in captures]
-    if starts[0] >= (offset := about.get("core:offset", 0)):
+    captures = sorted(meta.get("captures") or [{}], key=lambda x: _whole(x, "sample_start"))
+    starts = [_whole(capture, "sample_start") for capture in captures]
+    if starts[0] >= (offset := _whole(about, "offset")):
         starts = [start - offset for start in starts]
-    headers = np.cumsum([capture.get("core:header_bytes", 0) for capture in captures]).tolist()
-    total = (size - headers[-1] - about.get("core:trailing_bytes", 0)) // each
+    headers = np.cumsum([_whole(capture, "header_bytes") for capture in captures]).tolist()
+    total = (size - headers[-1] - _whole(about, "trailing_bytes")) // each
     if total < starts[-1]:
         raise ValueError(f"a capture starts at sample {starts[-1]} of {total}")
     segments, first, origin = [], 0, None
@@ -70,8 +79,9 @@ def _segments(meta: Mapping[str, Any], size: int, each: int) -> list[Segment]:
         captures, starts, [*starts[1:], total], headers, strict=True
     ):
         if "core:global_index" in capture:
-            origin = capture["core:global_index"] - first if origin is None else origin
-            first = max(first, capture["core:global_index"] - origin)
+            index = _whole(capture, "global_index")
+            origin = index - first if origin is None else origin
+            first = max(first, index - origin)
         segments.append(Segment(first, stop - start, header + start * each))
         first += stop - start
     return segments
@@ -91,10 +101,8 @@ def _recording(meta_file: Path) -> Contents:
         with data_file.open("rb") as stream:
             if hashlib.file_digest(stream, "sha512").hexdigest() != checksum.strip().lower():
                 raise ValueError(f"{data_file.name} does not have the stated core:sha512")
-    datatype, channels = (
-        Datatype.named(about.get("core:datatype")),
-        about.get("core:num_channels", 1),
-    )
+    datatype = Datatype.named(about.get("core:datatype"))
+    channels = _whole(about, "num_channels", 1)
     if datatype is None:
         raise ValueError(f"core:datatype={about.get('core:datatype')} is unknown")
     segments = _segments(meta, data_file.stat().st_size, datatype.size * channels)
