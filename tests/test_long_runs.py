@@ -225,12 +225,35 @@ def test_runs_split_by_setting_merge_with_a_column_for_each_that_differs(command
     assert "already holds" in command("report", "sizes --out whole", status=2).err
 
 
-def test_worker_processes_give_the_figures_of_threads(command, monkeypatch):
-    command("evaluate", BOARD, "out=threads")
+@pytest.mark.parametrize("kind", ["forks", "processes"])
+def test_worker_processes_give_the_figures_of_threads(command, monkeypatch, kind):
+    command("evaluate", BOARD, "workers=1 out=threads")
     monkeypatch.setattr("otfs_torch.benchmark.workers._MOST_THREADS", 1)
-    monkeypatch.setattr(Scorer, "score", None)  # so that only another process can score
+    monkeypatch.setattr("otfs_torch.core.pools.threads", None)
+    if kind == "processes":
+        monkeypatch.setattr("otfs_torch.core.pools.forks", lambda work, count: None)
     command("evaluate", BOARD, "workers=2 out=processes")
     assert_same_figures("threads", "processes")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
+def test_a_killed_worker_ends_the_command_and_it_goes_on(command, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Scorer, "score", lambda *given: os._exit(9))
+        assert "killed" in command("evaluate", BOARD, "workers=2 out=o", status=1).err
+    command("evaluate", BOARD, "workers=2 out=o")
+    assert not figures_of("o").failed_frames.any()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
+def test_workers_end_with_a_killed_parent(tmp_path):
+    script = (
+        "import os; from otfs_torch.core.pools import forks\n"
+        "print(forks(os.getpid, 2).submit().result(), flush=True); os._exit(9)"
+    )
+    # The call returns only once every worker has closed its output.
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert int(done.stdout) > 0
 
 
 def test_running_out_of_memory_is_not_stored_as_a_failed_frame(command, monkeypatch):

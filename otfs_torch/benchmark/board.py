@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from torch import nn
@@ -10,7 +11,7 @@ from torch import nn
 from otfs_torch.benchmark.identity import frames_identity
 from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core import checks
-from otfs_torch.core.options import options_of, plain_defaults
+from otfs_torch.core.options import is_built_in, options_of, plain_defaults
 from otfs_torch.core.training_record import training_record
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import sent_samples
@@ -64,6 +65,17 @@ class Board:
             for detector in ([] if kind_of(method) == "bound" else list(self.detectors)) or [""]
             for point in self.points
         ]
+
+    @cached_property
+    def is_built_in(self) -> bool:
+        """Whether no class of a user's takes part in it."""
+        link = self.source.link
+        parts: list[object] = [*self.estimators.values(), *self.detectors.values(), link.waveform]
+        inner = [x for part in parts if isinstance(part, nn.Module) for x in part.modules()]
+        parts += [self.source, getattr(self.source, "channel", self.source)]
+        return all(
+            is_built_in(x) or type(x).__module__.startswith("torch.") for x in (*parts, *inner)
+        )
 
     @property
     def facts(self) -> Facts:

@@ -1,12 +1,12 @@
 """How a sweep uses the machine."""
 
-import os
 from dataclasses import dataclass
 
 import torch
 
 from otfs_torch.core import checks
 from otfs_torch.core.memory import machine_memory
+from otfs_torch.core.pools import core_count
 from otfs_torch.link.link import Link
 
 _BYTES_A_BIN = 2048  # about the most that one bin of one antenna pair takes while it is scored
@@ -46,9 +46,8 @@ class Effort:
         """By default one for each core that has the memory."""
         if self.workers or torch.device(self.device).type != "cpu":
             return self.workers or 1
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         fitting = machine_memory() / (self.memory_mb * 2**20 + _BYTES_A_PROCESS)
-        return int(max(1, min(cores or 1, fitting)))
+        return int(max(1, min(core_count(), fitting)))
 
     def frames_at_once(self, link: Link) -> int:
         """The batch size that keeps one worker within `memory_mb`."""

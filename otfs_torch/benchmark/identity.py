@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.core.options import RemembersOptions, options_of
+from otfs_torch.core.options import RemembersOptions, is_built_in, options_of
 from otfs_torch.core.training_record import training_record
 from otfs_torch.fading.path_list import PathList
 from otfs_torch.link.link import Link
@@ -78,7 +78,7 @@ def identity(method: object, with_weights: bool = True) -> dict[str, Any]:
     """Its class and options, and hashes of its weights, its table of paths and a user's code."""
     kind = type(method)
     found = {"class": kind.__name__, **_plain(options_of(method))}
-    if not kind.__module__.startswith("otfs_torch."):
+    if not is_built_in(method):
         found["source"] = _source_digest(kind)
     if kind is PathList:
         found["file"] = file_digest(found["file"])

@@ -1,10 +1,8 @@
 """Scores every estimator on the same frames, computing only what the store lacks."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, as_completed, wait
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import torch
 from torch import nn
@@ -12,18 +10,11 @@ from torch import nn
 from otfs_torch.benchmark import pictures
 from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.effort import Effort
-from otfs_torch.benchmark.workers import (
-    BatchScorer,
-    needs_processes,
-    process_pool,
-    score_in_process,
-    thread_pool,
-)
+from otfs_torch.benchmark.workers import BatchScorer, pool_for
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores, Store
 from otfs_torch.results.table import ber_interval, nmse_interval
 
-_WORTH_PROCESSES = 2**22  # bins over all frames and cells: a process takes seconds to start
 _FIRST_LOOK = 128  # frames before a point may stop; it is looked at again at each doubling
 
 
@@ -50,7 +41,6 @@ class Runner:
     ) -> None:
         self._board, self._store, self._effort, self._progress = board, store, effort, progress
         self._batch = BatchScorer(board, effort.device)
-        self._stop = threading.Event()
 
     def run(self, frames: range, precision: float | None = None) -> None:
         """Score `frames`. With `precision`, a cell stops once its interval is that tight."""
@@ -73,20 +63,16 @@ class Runner:
         return nmse is None or nmse.is_within(precision)
 
     def _batches(
-        self, gaps: dict[Cell, list[range]], frames: range, workers: int
+        self, gaps: dict[Cell, list[range]], frames: range
     ) -> Iterator[tuple[range, list[Cell]]]:
-        """Runs of frames, cut at multiples of the batch size, and the cells that lack them.
-
-        Where those are too few to keep the workers busy, each estimator has its own.
-        """
+        """Runs of frames, cut at multiples of the batch size, each with one estimator's cells."""
         size = self._effort.frames_at_once(self._board.source.link)
         for start in range(frames.start // size * size, frames.stop, size):
             lacking: dict[tuple[range, str], list[Cell]] = {}
-            is_split = frames.stop - start < 2 * size * workers and workers > 1
             for cell in gaps:
                 for gap in gaps[cell]:
                     if part := range(max(gap.start, start), min(gap.stop, start + size)):
-                        lacking.setdefault((part, cell.estimator * is_split), []).append(cell)
+                        lacking.setdefault((part, cell.estimator), []).append(cell)
             yield from ((part, own) for (part, _), own in lacking.items())
 
     def _fill(self, cells: list[Cell], frames: range) -> None:
@@ -94,39 +80,25 @@ class Runner:
         if not gaps:
             return
         self._warm_up(list(gaps), frames.start)
-        effort, board, processes = self._effort, self._board, None
-        workers, work = effort.worker_count, sum(len(x) for own in gaps.values() for x in own)
-        is_long = effort.workers or work * board.source.link.grid.size > _WORTH_PROCESSES
-        if needs_processes(workers) and is_long and effort.device == "cpu":
-            processes = process_pool(board, workers)
-        running: set[Future[Any]] = set()
-        with processes or thread_pool(workers) as pool:
+        lacking = sum(len(gap) for own in gaps.values() for gap in own)
+        running: set[Future[dict[Cell, Scores]]] = set()
+        with pool_for(self._batch, self._board, self._effort, lacking) as pool:
             try:
-                for batch in self._batches(gaps, frames, workers):
-                    if len(running) > workers:
+                for batch in self._batches(gaps, frames):
+                    if len(running) > self._effort.worker_count:
                         done, running = wait(running, return_when=FIRST_COMPLETED)
-                        self._keep(scores for future in done for scores in future.result())
-                    running.add(pool.submit(score_in_process if processes else self._score, *batch))
-                for future in as_completed(running):
-                    self._keep(future.result())
-            except BaseException:
-                self._stop.set()
+                        self._keep(done)
+                    running.add(pool.submit(*batch))
+                self._keep(as_completed(running))
+            finally:
                 for future in running:
                     future.cancel()
-                raise
 
-    def _keep(self, found: Iterable[dict[Cell, Scores]]) -> None:
-        for scores in found:
+    def _keep(self, finished: Iterable[Future[dict[Cell, Scores]]]) -> None:
+        for future in finished:
+            scores = future.result()
             self._store.add(scores)
             self._progress(sum(len(own.frames) for own in scores.values()))
-            if self._stop.is_set():
-                return
-
-    @torch.no_grad()
-    def _score(self, part: range, cells: list[Cell]) -> list[dict[Cell, Scores]]:
-        """In a thread, which keeps its scores itself as they come, and so leaves none."""
-        self._keep(self._batch.scores(part, cells))
-        return []
 
     @torch.no_grad()
     def _warm_up(self, cells: list[Cell], first: int) -> None:

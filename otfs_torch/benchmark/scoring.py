@@ -15,6 +15,7 @@ from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.memory import is_out_of_memory
+from otfs_torch.core.options import is_built_in
 from otfs_torch.detectors.base import Detection
 from otfs_torch.detectors.soft_bits import bit_rate, honest_logits
 from otfs_torch.link.observation import Observation
@@ -50,9 +51,8 @@ class Scorer:
     def __init__(self, board: Board, label: str) -> None:
         self._board, self._method = board, board.estimators[label]
         self._is_warm = False
-        is_ours = type(self._method).__module__.startswith("otfs_torch.")
         # A user's estimator may keep state between calls, so threads take turns with it.
-        self._turn = nullcontext() if is_ours else threading.Lock()
+        self._turn = nullcontext() if is_built_in(self._method) else threading.Lock()
         shares_frame = board.source.link.layout.shares_frame
         self._uses_data = shares_frame or getattr(self._method, "uses_data", True)
         self._uses_pilot = not isinstance(self._method, Oracle) or self._method.uses_pilot

@@ -1,74 +1,61 @@
-"""Scores batches side by side: in threads, or with many cores in processes."""
+"""Scores batches side by side."""
 
-import pickle
 import warnings
-from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
 
 import torch
 
 from otfs_torch.benchmark.board import Board
+from otfs_torch.benchmark.effort import Effort
 from otfs_torch.benchmark.scoring import Scorer
+from otfs_torch.core import pools
+from otfs_torch.core.memo import Memo
 from otfs_torch.link.simulator import Frames, OutsideSpreadWarning
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores
 
 _MOST_THREADS = 4  # beyond that, threads mostly wait for the interpreter
-_own: "BatchScorer"  # of a worker process
+# Bins over all frames and cells, from which it pays to start each kind of process.
+_WORTH_FORKS, _WORTH_PROCESSES = 2**17, 2**22
 
 
 class BatchScorer:
-    """Draws a board's frames, and scores its estimators on them."""
+    """Draws a board's frames, and scores one of its estimators on them at each call."""
 
     def __init__(self, board: Board, device: str) -> None:
         self.scorers = {label: Scorer(board, label) for label in board.estimators}
-        self._board, self._device = board, device
+        self._board, self._device, self._latest = board, device, Memo(most=1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _in_new_process, (self._board,)
 
     def draw(self, part: range) -> Frames:
         return self._board.source.draw(len(part), part.start, self._board.split).to(self._device)
 
-    def scores(self, part: range, cells: list[Cell]) -> Iterator[dict[Cell, Scores]]:
-        """Those of each estimator in turn."""
-        frames = self.draw(part)
-        for label, scorer in self.scorers.items():
-            if own := [cell for cell in cells if cell.estimator == label]:
-                yield scorer.score(frames, part.start, own)
+    def __call__(self, part: range, cells: list[Cell]) -> dict[Cell, Scores]:
+        frames = self._latest(part, lambda: self.draw(part))
+        scorer = self.scorers[cells[0].estimator]
+        # Inference mode is faster, but a user's method may take gradients of its own.
+        with torch.inference_mode(self._board.is_built_in), torch.no_grad():
+            scorer.warm_up(frames[:1])
+            return scorer.score(frames, part.start, cells)
 
 
-def _prepare(packed_board: bytes) -> None:
-    global _own
-    torch.set_num_threads(1)
+def _in_new_process(board: Board) -> BatchScorer:
     warnings.simplefilter("ignore", OutsideSpreadWarning)  # the first process has said it
-    _own = BatchScorer(pickle.loads(packed_board), "cpu")
+    return BatchScorer(board, "cpu")
 
 
-@torch.no_grad()
-def score_in_process(part: range, cells: list[Cell]) -> list[dict[Cell, Scores]]:
-    """`BatchScorer.scores` in a process of `process_pool`, after one untimed frame."""
-    for label in {cell.estimator for cell in cells}:
-        _own.scorers[label].warm_up(_own.draw(part[:1]))
-    return list(_own.scores(part, cells))
+def pool_for(scorer: BatchScorer, board: Board, effort: Effort, frames: int) -> pools.Pool:
+    """Workers for so many `frames` over all cells.
 
-
-def needs_processes(workers: int) -> bool:
-    return workers > _MOST_THREADS
-
-
-def thread_pool(workers: int) -> Executor:
-    count = min(workers, _MOST_THREADS)
-    return ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
-
-
-def process_pool(board: Board, workers: int) -> Executor | None:
-    """None for a board that cannot be sent to other processes.
-
-    joblib's pool sends classes by value, so those of a script or a notebook get there too.
+    Threads wait for the interpreter in small operations, so processes are faster. But a user's
+    class may keep state that its owner reads afterwards, so it stays here if threads can serve.
     """
-    from joblib.externals import loky  # slow to import
-    from joblib.externals.loky.backend.reduction import dumps
-
-    try:
-        packed = bytes(dumps(board))
-    except Exception:
-        return None
-    return loky.ProcessPoolExecutor(workers, initializer=_prepare, initargs=(packed,))
+    count, bins, found = effort.worker_count, frames * board.source.link.grid.size, None
+    if count > 1 and torch.device(effort.device).type == "cpu":
+        if board.is_built_in and (effort.workers or bins > _WORTH_FORKS):
+            found = pools.forks(scorer, count)
+        if not found and count > _MOST_THREADS and (effort.workers or bins > _WORTH_PROCESSES):
+            found = pools.processes(scorer, count)
+    return found or pools.threads(scorer, min(count, _MOST_THREADS))

@@ -5,7 +5,6 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from otfs_torch.cli.catalog import CONF, GROUPS, options
 from otfs_torch.cli.errors import UsageError, checking
-from otfs_torch.cli.process import keep_freed_memory
+from otfs_torch.cli.process import import_for_good, keep_freed_memory
 from otfs_torch.cli.report import merge_folders
 from otfs_torch.cli.settings import COMPONENTS, Settings, defaults
 from otfs_torch.core.checks import suggest
@@ -112,7 +111,7 @@ def _job(command: str, config: DictConfig, import_path: list[str]) -> None:
     elif run.run.dir != "." and not settings.was_typed("out"):
         settings.values["out"] = run.runtime.output_dir
         settings.typed.add("out")
-    getattr(import_module(f"otfs_torch.cli.{command}"), command)(settings)
+    getattr(import_for_good(f"otfs_torch.cli.{command}"), command)(settings)
 
 
 def _explain(error: Exception, folders: Sequence[Path]) -> str:

@@ -1,8 +1,12 @@
 """Settings of the process that runs a command."""
 
 import ctypes
+import gc
 import os
+import sys
 from contextlib import suppress
+from importlib import import_module
+from types import ModuleType
 
 
 def keep_freed_memory() -> None:
@@ -21,3 +25,15 @@ def share_cores() -> None:
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "3000")
         os.environ.setdefault("KMP_BLOCKTIME", "1")
+
+
+def import_for_good(name: str) -> ModuleType:
+    """Import a module that stays until the end, so the garbage collector need never look at it."""
+    if name in sys.modules:
+        return sys.modules[name]
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.fft import fft, ifft
 
+from otfs_torch.core.options import is_built_in
+
 __all__ = [
     "Chain",
     "FilterBank",
@@ -46,7 +48,7 @@ def batched(axes: int) -> Any:
 
 def of_frames(operator: Any, frames: Tensor, count: int) -> Operator:
     """The part of an operator that serves `frames` of the `count` on its one batch axis."""
-    if isinstance(operator, _Among) or not type(operator).__module__.startswith("otfs_torch."):
+    if isinstance(operator, _Among) or not is_built_in(operator):
         return _Among(operator, frames, count)
     changes: dict[str, Any] = {}
     for entry in fields(operator):

@@ -44,6 +44,11 @@ def options_of(built: object) -> dict[str, Any]:
     return {name: value for name, value in found.items() if name != "link" and value is not link}
 
 
+def is_built_in(part: object) -> bool:
+    """Whether its class is this package's, and not a user's."""
+    return type(part).__module__.startswith("otfs_torch.")
+
+
 def label_of(kind: type) -> str:
     """A class's name in snake case."""
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", kind.__name__).lower()

@@ -1,6 +1,7 @@
 """Curves, the cost plot and delay-Doppler pictures."""
 
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from otfs_torch.core import pools
 from otfs_torch.core.records import atomic
 from otfs_torch.report.style import DASHES, RC, styles
 
@@ -186,3 +188,15 @@ def save(figure: Figure, stem: Path) -> Path:
             figure.savefig(partial, dpi=200, format=suffix)
         figure.set_layout_engine("none")  # the second format keeps the first one's layout
     return stem.with_name(f"{stem.name}.png")
+
+
+def save_all(figures: Mapping[Path, Figure]) -> list[Path]:
+    """`save` of each figure under its stem, on all cores: rendering is most of a short run."""
+    count = min(pools.core_count(), len(figures))
+    pool = pools.forks(lambda stem: save(figures[stem], stem), count) if count > 1 else None
+    if pool is None:
+        return [save(figure, stem) for stem, figure in figures.items()]
+    for name in ("backend_pdf", "backend_agg"):  # once, and not in every worker
+        import_module(f"matplotlib.backends.{name}")
+    with pool:
+        return [future.result() for future in [pool.submit(stem) for stem in figures]]

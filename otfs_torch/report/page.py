@@ -27,14 +27,11 @@ def render(template: str, file: Path, **context: Any) -> None:
 
 def embedded(named: Iterable[tuple[str, Figure]], out: Path, prefix: str = "") -> list[dict]:
     """Save figures under `out`/figures, and give each one's name and PNG for a template."""
+    drawn = dict(named)
+    files = figures.save_all({out / "figures" / f"{prefix}{k}": x for k, x in drawn.items()})
     return [
-        {
-            "name": name.replace("_", " "),
-            "png": base64.b64encode(
-                figures.save(figure, out / "figures" / f"{prefix}{name}").read_bytes()
-            ).decode(),
-        }
-        for name, figure in named
+        {"name": name.replace("_", " "), "png": base64.b64encode(file.read_bytes()).decode()}
+        for name, file in zip(drawn, files, strict=True)
     ]
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import pandas as pd
 
+from otfs_torch.core.pools import NO_FORK
 from otfs_torch.core.records import write_text
 
 MODES = ("offline", "online", "disabled")
@@ -83,7 +84,8 @@ class Tracker:
             self._worker.submit(_guarded, partial(self._start, destination, dict(config)))
 
     def _start(self, destination: Destination, config: dict[str, Any]) -> None:
-        import wandb
+        with NO_FORK:
+            import wandb
 
         mode, id_file = destination.mode, self._out / _ID_FILE
         if mode == "online" and not _has_login(wandb):
