@@ -6,6 +6,7 @@ from otfs_torch.core import checks
 from otfs_torch.core.tensors import energy, power
 from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.link.link import Link
+from otfs_torch.sensing.aliases import sees_aliases
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.growth import Growth
@@ -52,12 +53,17 @@ class Newton(PathEstimator):
         self._search = finest_lattice(link, None, None, _SEARCH_POINTS)
 
     def fit_paths(self, measurement: Measurement) -> Fit:
-        with torch.no_grad():
-            found = self._grow(measurement)
+        found = self._grow(measurement)
         # Each path is shrunk as its own strength suggests, which also silences the padding.
         return refitted(measurement, found, power(found.gain).mean((1, 2)))
 
     def _grow(self, measurement: Measurement) -> Fit:
+        slack = REACH if sees_aliases(self.link) else self.overshoot
+        with torch.inference_mode():  # its many small operations then cost less
+            found = self._add_paths(measurement.narrowed(self.link.spread, slack))
+        return Fit(found.gain.clone(), found.delay.clone(), found.doppler.clone())
+
+    def _add_paths(self, measurement: Measurement) -> Fit:
         growth = Growth(measurement, self.max_paths, self.link.tx_antennas)
         residual, cost = measurement.values, energy(measurement.values, 2)
         places = residual.new_zeros(len(residual), 2, 0, dtype=torch.float64)

@@ -37,18 +37,17 @@ class Cells:
         # From the monomials to themselves, and to their derivatives by delay and by Doppler.
         is_lowered = (_POWERS[:, None] == _POWERS - torch.eye(2)[:, None, None]).all(-1)
         slopes = is_lowered * _POWERS.T[:, None] / self._width.cpu()[:, None, None]
-        self._derivatives = torch.cat([torch.eye(len(_POWERS))[None], slopes]).to(self._table)
+        self._derivatives = torch.cat([torch.eye(len(_POWERS)), *slopes], 1).to(self._table)
 
     def local_model(self, delay: Tensor, doppler: Tensor) -> Tensor:
         """As `Dictionary.local_model`."""
-        place = torch.stack([delay, doppler], -1)
-        position = (place - self._low) / self._width
+        position = (torch.stack([delay, doppler], -1) - self._low) / self._width
         cell = position.long().clamp_min(0).minimum(self._counts - 1)
         offset = (position - cell - 0.5).to(self._table)
         d, v = offset.unbind(-1)
         lower = torch.stack([torch.ones_like(d), d, v, d * d, d * v, v * v], -1)
         monomials = torch.cat([lower, lower[..., 3:] * d[..., None], (v * v * v)[..., None]], -1)
-        weights = monomials[:, None] @ self._derivatives
+        weights = (monomials @ self._derivatives).unflatten(-1, (3, -1)).transpose(1, 2)
         terms = len(_POWERS)
         first = terms * (cell[..., 0] * self._counts[1] + cell[..., 1])
         rows = (first[:, None, :, None] + torch.arange(terms, device=first.device)).expand_as(
@@ -57,7 +56,7 @@ class Cells:
         parts = torch.nn.functional.embedding_bag(
             rows.reshape(-1, terms),
             self._table,
-            per_sample_weights=weights.view(-1, terms),
+            per_sample_weights=weights.reshape(-1, terms),
             mode="sum",
         )
         return torch.view_as_complex(parts.view(*weights.shape[:-1], *self._shape, 2))

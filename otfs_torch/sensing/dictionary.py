@@ -8,6 +8,7 @@ from torch import Tensor
 
 from otfs_torch.core.memo import Memo
 from otfs_torch.core.tensors import energy
+from otfs_torch.link.spread import Spread
 from otfs_torch.sensing.lattices import Lattice
 
 _LARGEST_TABLE = 2**23  # complex values that `lookup` may keep
@@ -100,6 +101,11 @@ class Dictionary:
         """`with_slopes` for a search that refits the gains, and so ignores each atom's phase."""
         return self.with_slopes(delay, doppler)
 
+    def narrowed(self, spread: Spread, slack: float) -> "tuple[Dictionary, Tensor] | None":
+        """One of fewer coordinates that is right only within `slack` bins of `spread`, and the
+        map [R, fewer] to those. None if there is no such."""
+        return None
+
 
 def product(vectors: Tensor, matrix: Tensor) -> Tensor:
     """[B, K, R] @ [B or 1, R, S]. A shared matrix makes it one large product, which is faster."""
@@ -141,6 +147,11 @@ class Measurement:
         """The measurement whose noise also covers the dictionary's own error."""
         floor = dictionary.error * energy(values.detach()).mean(-1) + 1e-15
         return cls(dictionary, values, noise.maximum(floor))
+
+    def narrowed(self, spread: Spread, slack: float) -> "Measurement":
+        """All that it tells of paths within `slack` bins of `spread`, in fewer coordinates."""
+        found = self.dictionary.narrowed(spread, slack)
+        return self if found is None else Measurement(found[0], self.values @ found[1], self.noise)
 
     def __len__(self) -> int:
         return len(self.values)

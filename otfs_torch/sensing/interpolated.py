@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.tensors import any_true, energy, phasor
+from otfs_torch.link.spread import Spread
 from otfs_torch.sensing.cells import Cells
 from otfs_torch.sensing.dictionary import Dictionary, principal_basis
 from otfs_torch.sensing.direct import DirectDictionary
@@ -91,6 +92,10 @@ class Subspace:
         subspace = cls(exact, delay, doppler, basis, coefficients.flatten(0, 1), 0.0)
         return replace(subspace, error=subspace._measured_error())
 
+    def times(self, matrix: Tensor) -> "Subspace":
+        """The same atoms in the coordinates that `matrix` [R, R'] maps them to."""
+        return replace(self, basis=self.basis @ matrix, coefficients=self.coefficients @ matrix)
+
     def _measured_error(self) -> float:
         between = torch.linspace(0.13, 0.87, 5, dtype=torch.float64)
         delay, doppler = (x.low + (x.high - x.low) * between for x in (self.delay, self.doppler))
@@ -129,6 +134,20 @@ class InterpolatedDictionary(Dictionary):
             return Cells(self.atoms, low, high, carrier)
 
         return self.memo("cells", build).local_model(delay, doppler)
+
+    def narrowed(self, spread: Spread, slack: float) -> tuple[Dictionary, Tensor] | None:
+        def build() -> tuple[Dictionary, Tensor]:
+            whole = self._subspace
+            delay = replace(self._delay, low=-slack, high=spread.max_delay + slack)
+            doppler = replace(
+                self._doppler, low=spread.min_doppler - slack, high=spread.max_doppler + slack
+            )
+            nodes = delay.nodes()[None, :, None], doppler.nodes()[None, None]
+            atoms = InterpolatedDictionary(whole, whole.basis).atoms(*nodes)
+            basis = principal_basis(atoms.flatten(1, 3), _LOSS / 2)[0]
+            return InterpolatedDictionary(whole.times(basis), self.like), basis.to(self.like)
+
+        return self.memo(("narrowed", spread, slack), build)
 
     def anywhere(self, delay: Tensor, doppler: Tensor) -> Tensor:
         if self._delay.holds(delay) and self._doppler.holds(doppler):

@@ -130,6 +130,5 @@ def _whitened_subspace(link: Link, plain: Reading, noise_share: float) -> Readin
     noise = sounding.weights[:, None] * basis
     spectrum, axes = torch.linalg.eigh(noise.mH @ noise + leak / noise_share)
     whiten = axes * spectrum.rsqrt()
-    whitened = replace(subspace, basis=basis @ whiten, coefficients=subspace.coefficients @ whiten)
     leak_gain = float((whiten.mH @ leak @ whiten).diagonal().real.mean())
-    return Reading(sounding, whitened, 1.0, leak_gain)
+    return Reading(sounding, subspace.times(whiten), 1.0, leak_gain)

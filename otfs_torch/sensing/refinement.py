@@ -31,7 +31,8 @@ class Linearised:
 
     def overwrite(self, frames: Tensor, other: "Linearised", sources: Tensor) -> None:
         for entry in fields(self):
-            getattr(self, entry.name)[frames] = getattr(other, entry.name)[sources]
+            chosen = getattr(other, entry.name).index_select(0, sources)
+            getattr(self, entry.name).index_copy_(0, frames, chosen)
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,15 @@ def refine(
             places = torch.stack([places[:, 0], spread.folded(places[:, 1])], 1)
         return places.clamp(low, high)
 
-    state = _linearise(measurement, confined(places), prior)
-    damping = torch.full_like(state.cost, 1e-3)
     noise, coordinates = measurement.noise, measurement.values.shape[1:].numel()
+    if prior is None:
+        # A prior as wide as the whole channel stops close paths from cancelling with huge gains.
+        variance = energy(measurement.values).mean(-1, True).maximum(noise[:, None])
+    else:
+        variance = prior.variance.repeat_interleave(link.tx_antennas)
+    gain_ridge = noise[:, None] / variance
+    state = _linearise(measurement, confined(places), gain_ridge, prior)
+    damping = torch.full_like(state.cost, 1e-3)
     most_noise = noise * (coordinates + 3 * coordinates**0.5)
     for _ in range(iterations):
         outward = torch.where(state.descent.view_as(places) > 0, high, low)
@@ -81,7 +88,8 @@ def refine(
         if not len(moving):
             break
         step = step[moving].view(len(moving), 2, -1).clamp(-_LONGEST_STEP, _LONGEST_STEP)
-        trial = _linearise(measurement[moving], confined(state.places[moving] + step), prior)
+        moved = confined(state.places[moving] + step)
+        trial = _linearise(measurement[moving], moved, gain_ridge[moving], prior)
         better = trial.cost < state.cost[moving]
         damping[moving] *= torch.where(better, 0.1, 30.0)
         accepted = indices_of(better)
@@ -89,7 +97,9 @@ def refine(
     return state
 
 
-def _linearise(measurement: Measurement, places: Tensor, prior: PathPrior | None) -> Linearised:
+def _linearise(
+    measurement: Measurement, places: Tensor, ridge: Tensor, prior: PathPrior | None
+) -> Linearised:
     """Variable projection: the best gains at `places`, and the Gauss-Newton model around them."""
     values = measurement.values
     terms = measurement.dictionary.local_model(*places.unbind(1))
@@ -97,12 +107,6 @@ def _linearise(measurement: Measurement, places: Tensor, prior: PathPrior | None
     terms, count = terms.flatten(1, 3), paths * tx
     conjugate = terms.conj().resolve_conj()
     gram = conjugate @ terms.mT
-    noise = measurement.noise[:, None]
-    if prior is None:
-        # A prior as wide as the whole channel stops close paths from cancelling with huge gains.
-        ridge = noise / energy(values).mean(-1, True).maximum(noise)
-    else:
-        ridge = noise / prior.variance.repeat_interleave(tx)
     factor = loaded_cholesky(gram[:, :count, :count], ridge)
     targets = torch.cat([gram[:, :count, count:], conjugate[:, :count] @ values.mT], -1)
     solved = torch.cholesky_solve(targets, factor)
@@ -114,8 +118,10 @@ def _linearise(measurement: Measurement, places: Tensor, prior: PathPrior | None
     descent = (twice.conj() * (residual @ conjugate[:, count:].mT)).real
     cost = energy(residual, 2) + (ridge * power(gains).sum(1)).sum(-1)
     descent = descent.reshape(frames, -1, 2 * paths, tx).sum((1, 3))
-    curvature = curvature.reshape(frames, 2 * paths, tx, 2 * paths, tx).sum((2, 4))
+    if tx > 1:
+        curvature = curvature.reshape(frames, 2 * paths, tx, 2 * paths, tx).sum((2, 4))
     if prior is not None:
+        noise = measurement.noise[:, None]
         stiffness = noise * prior.precision.flatten() / 2
         offset = (places - prior.mean).flatten(1).to(noise)
         cost, descent = cost + (stiffness * offset.square()).sum(-1), descent - stiffness * offset

@@ -161,8 +161,7 @@ class UnrolledNewton(Newton):
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         prior, spectrum = self.prior.taps()
-        with torch.no_grad():
-            free = self._grow(measurement)
+        free = self._grow(measurement)
         spectra, echo, variances = self._spectra(measurement, prior, spectrum)
         state = self._on_taps(measurement, prior, variances, free)
         taps = Fit(state.gain, state.places[:, 0], state.places[:, 1])
