@@ -1,6 +1,7 @@
 """Each fast route gives what the general one gives."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 import otfs_torch as ot
 from otfs_torch.core.operators import FilterBank
-from otfs_torch.core.routes import DelayLine, for_many_uses
+from otfs_torch.core.routes import DelayLine, FactoredBank, for_many_uses
 from otfs_torch.sensing.dictionary import Dictionary
 from otfs_torch.sensing.direct import Sounding
 from otfs_torch.sensing.measure import measure, measure_with_data
@@ -49,6 +50,20 @@ def test_rays_that_share_a_delay_by_taps(shape, batch, first):
     paths = in_bins(grid, random_frames(*batch, 14), delay, torch.randn(*batch, 14))
     route = assert_same_as_general_route(ot.waveforms.Zak(grid), paths, random_frames(*shape))
     assert DelayLine.__name__ in route
+
+
+@examples
+@given(shape=shapes, batch=batches, shared=st.booleans(), rolloff=st.sampled_from([0, 0.5, 1]))
+def test_a_large_batch_by_factored_ramps(shape, batch, shared, rolloff):
+    grid = ot.Grid(*shape, 15e3)
+    delay, doppler = 3 * torch.rand(*batch, 3), torch.randn(*[] if shared else batch, 3)
+    paths, x = in_bins(grid, random_frames(*batch, 3), delay, doppler), random_frames(*shape)
+    waveform = ot.waveforms.DZT(grid, rolloff)
+    with patch("otfs_torch.core.routes._LARGE_BATCH", 0):
+        assert FactoredBank.__name__ in assert_same_as_general_route(waveform, paths, x)
+        factored = waveform.channel(paths).operator(x.dtype)
+    samples = x.reshape(1, -1)
+    assert relative_error(factored.whole().apply(samples), factored.apply(samples)) < 1e-12
 
 
 @pytest.mark.parametrize("name", ["zak_sinc", "sampled", "dzt_rolloff_0.5", "sampled_prolate"])

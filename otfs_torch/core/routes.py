@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import starmap
 
 import torch
 from torch import Tensor
@@ -18,14 +19,16 @@ from otfs_torch.core.operators import (
     Sum,
     Transposed,
     add_mixed,
+    add_product,
     batched,
 )
 from otfs_torch.core.paths import BinPaths
-from otfs_torch.core.tensors import phasor
+from otfs_torch.core.tensors import outer, phasor
 
 _RAYS_A_TAP = 4  # from here on, one filter for each delay beats one for each Doppler
 _PASSES_A_FILTER = 5  # a filter costs about as much as this many diagonals of a band
 _FIT_SAMPLES = 96
+_LARGE_BATCH = 2**15  # samples
 
 
 def _is_plain(*tensors: Tensor) -> bool:
@@ -40,6 +43,13 @@ def whole_delays(paths: BinPaths) -> Tensor | None:
     delay = paths.delay[..., 0]
     slack = 4 * torch.finfo(paths.gain.dtype).eps * delay.abs().clamp_min(1)
     return delay.round().long() if ((delay - delay.round()).abs() <= slack).all() else None
+
+
+def stays_factored(paths: BinPaths, size: int) -> bool:
+    """Whether single-antenna paths on frames of `size` have more ramps than the cache holds."""
+    is_single = paths.gain.shape[-4:-2].numel() * paths.delay.shape[-1] == 1
+    is_large = paths.gain.shape[-2] > 1 and paths.gain.shape[:-4].numel() * size >= _LARGE_BATCH
+    return is_single and is_large and _is_plain(paths.gain, paths.delay, paths.doppler)
 
 
 def as_taps(paths: BinPaths) -> tuple[BinPaths, Tensor] | None:
@@ -68,29 +78,87 @@ def as_taps(paths: BinPaths) -> tuple[BinPaths, Tensor] | None:
 class DelayLine(Operator):
     """Σ_g weights_g[t] · s[t − delays_g], cyclic in t: whole delays need no FFT.
 
-    `weights` is [..., rx, tx, G, T], and `delays` [..., G] holds integers.
+    `delays` [..., G] holds integers. Time is cut into N blocks of M samples, and `weights` is
+    [..., rx, tx, G, N, M], or [..., rx, tx, G, N, 1] times `within` [..., G, M].
     """
 
-    weights: Tensor = batched(4)
+    weights: Tensor = batched(5)
     delays: Tensor = batched(1)
+    within: Tensor | None = field(default=None, metadata={"axes": 2})
+
+    def _blocks(self, samples: Tensor, path: int) -> Tensor:
+        """[..., antennas, T] as [..., N, antennas, M], times the path's `within`."""
+        blocks = samples.unflatten(-1, (self.weights.shape[-2], -1)).transpose(-3, -2)
+        return blocks if self.within is None else blocks * self.within[..., path, None, None, :]
 
     def apply(self, samples: Tensor) -> Tensor:
-        total = None
-        for weights, delayed in zip(
-            self.weights.unbind(-2), _rolled(samples, self.delays), strict=True
-        ):
-            total = add_mixed(total, weights, delayed)
+        total, weights = None, self.weights.movedim(-2, -5).unbind(-2)
+        for path, delayed in enumerate(_rolled(samples, self.delays)):
+            total = add_mixed(total, weights[path], self._blocks(delayed, path))
         assert total is not None
-        return total
+        return total.transpose(-3, -2).flatten(-2)
 
     def transpose(self, samples: Tensor) -> Tensor:
-        parts = (
-            next(_rolled(add_mixed(None, weights.transpose(-3, -2), samples), -delay))
-            for weights, delay in zip(
-                self.weights.unbind(-2), self.delays.split(1, -1), strict=True
-            )
-        )
+        def part(path: int, weights: Tensor) -> Tensor:
+            mixed = add_mixed(None, weights.transpose(-3, -2), self._blocks(samples, path))
+            early = -self.delays[..., path, None]
+            return next(_rolled(mixed.transpose(-3, -2).flatten(-2), early))
+
+        parts = starmap(part, enumerate(self.weights.movedim(-2, -5).unbind(-2)))
         return sum(parts, next(parts))
+
+
+@dataclass(frozen=True)
+class FactoredBank(Operator):
+    """Σ_g filter_g ∗ (ramp_g · s) on one antenna, cyclic, with no ramp or filter ever held whole.
+
+    A ramp is the outer product of `coarse` [..., G, N] and `fine` [..., G, M], and has `cycles`.
+    A filter's inverse DFT is a + b · `passband`, where a and b are the outer products of the two
+    rows of `across` [..., 2, G, N] with `within` [..., G, M].
+    """
+
+    coarse: Tensor = batched(2)
+    fine: Tensor = batched(2)
+    cycles: Tensor = batched(1)
+    across: Tensor = batched(3)
+    within: Tensor = batched(2)
+    passband: Tensor = batched(1)
+
+    def _paths(self) -> Iterator[tuple[Tensor, ...]]:
+        """Each path's factors, shaped for blocks [..., 1, N, M]."""
+        down = (x[..., None, :, None] for x in (self.coarse, *self.across.unbind(-3)))
+        along = (x[..., None, None, :] for x in (self.fine, self.within))
+        return zip(*(x.unbind(-4) for x in (*down, *along)), strict=True)
+
+    def _blocks(self, samples: Tensor) -> Tensor:
+        return samples.unflatten(-1, (-1, self.fine.shape[-1]))
+
+    def apply(self, samples: Tensor) -> Tensor:
+        blocks, plain, passed = self._blocks(samples), None, None
+        for coarse, a, b, fine, within in self._paths():
+            turned = (blocks * fine).mul_(coarse).flatten(-2)
+            spectrum = self._blocks(ifft(turned, norm="forward")) * within
+            plain, passed = add_product(plain, spectrum, a), add_product(passed, spectrum, b)
+        assert plain is not None
+        assert passed is not None
+        return fft(
+            add_product(plain.flatten(-2), passed.flatten(-2), self.passband), norm="forward"
+        )
+
+    def transpose(self, samples: Tensor) -> Tensor:
+        spectrum, total = fft(samples, norm="forward"), None
+        plain, passed = self._blocks(spectrum), self._blocks(spectrum * self.passband)
+        for coarse, a, b, fine, within in self._paths():
+            filtered = (add_product(plain * a, passed, b) * within).flatten(-2)
+            total = add_product(total, self._blocks(ifft(filtered, norm="forward")) * fine, coarse)
+        assert total is not None
+        return total.flatten(-2)
+
+    def whole(self) -> Operator:
+        """The same map as a `FilterBank`."""
+        plain, passed = (outer(x, self.within) for x in self.across.unbind(-3))
+        spectra = add_product(plain, passed, self.passband)[..., None, None, :, :]
+        return Transposed(FilterBank(spectra, outer(self.coarse, self.fine), self.cycles))
 
 
 def _rolled(samples: Tensor, delays: Tensor) -> Iterator[Tensor]:
@@ -168,6 +236,8 @@ def for_many_uses(operator: Operator) -> Operator:
     match operator:
         case FilterBank():
             return _as_band(operator)
+        case FactoredBank():
+            return for_many_uses(operator.whole())
         case Chain():
             return Chain(list(map(for_many_uses, operator.steps)))
         case Sum():

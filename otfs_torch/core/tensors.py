@@ -41,10 +41,14 @@ def ramp_factors(
     return factors[..., : len(starts)], factors[..., len(starts) :]
 
 
+def outer(coarse: Tensor, fine: Tensor) -> Tensor:
+    """The outer product of [..., N] and [..., M], flat: [..., N · M]."""
+    return (coarse[..., :, None] * fine[..., None, :]).flatten(-2)
+
+
 def ramp(rate: Tensor, starts: Tensor, run: int, dtype: torch.dtype) -> Tensor:
     """exp(j2π · rate · t) for t = start + 0 … run − 1 at each of `starts`: [..., starts · run]."""
-    coarse, fine = ramp_factors(rate, starts, run, dtype)
-    return (coarse[..., :, None] * fine[..., None, :]).flatten(-2)
+    return outer(*ramp_factors(rate, starts, run, dtype))
 
 
 def sinc(values: Tensor) -> Tensor:

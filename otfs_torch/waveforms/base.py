@@ -151,12 +151,18 @@ class Waveform(OldHookNames, nn.Module):
         starts = self._block_starts(first, periods, cycles.device)
         return ramp(cycles / self.grid.size, starts, self.grid.delay_bins, dtype)
 
+    def _ramp_factors(
+        self, cycles: Tensor, dtype: torch.dtype, first: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """`phase_ramp` at the starts of the N blocks, and within a block."""
+        starts = self._block_starts(first, 1, cycles.device)
+        return ramp_factors(cycles / self.grid.size, starts, self.grid.delay_bins, dtype)
+
     def mixed_ramps(
         self, paths: BinPaths, cycles: Tensor, weight: Tensor, first: int = 0
     ) -> Tensor:
         """`paths.mix` of `phase_ramp(cycles, …, first)` and `weight`, without each path's ramp."""
-        starts, M = self._block_starts(first, 1, cycles.device), self.grid.delay_bins
-        coarse, fine = ramp_factors(cycles / self.grid.size, starts, M, paths.gain.dtype)
+        coarse, fine = self._ramp_factors(cycles, paths.gain.dtype, first)
         gain = paths.gain * weight.to(fine.dtype)[..., None, None, :, :]
         coarse, fine = (
             gain[..., None] * coarse[..., None, None, :, :, :],

@@ -9,6 +9,7 @@ from otfs_torch.core import checks
 from otfs_torch.core.grid import Grid
 from otfs_torch.core.operators import Chain, FilterBank, Operator, Transposed
 from otfs_torch.core.paths import BinPaths
+from otfs_torch.core.routes import FactoredBank, stays_factored
 from otfs_torch.core.tensors import phasor
 from otfs_torch.waveforms.base import Waveform
 
@@ -33,11 +34,15 @@ class DZT(Waveform):
 
     def operator(self, paths: BinPaths) -> Operator:
         dtype, d = paths.gain.dtype, paths.delay
+        alias, passband = phasor(-d), self._passband(d.device).to(dtype)
+        if stays_factored(paths, self.grid.size):
+            across, within = self._ramp_factors(d[..., 0], dtype)
+            both = [paths.mix(across[..., None, :], x)[..., 0, :, :] for x in (alias, 1 - alias)]
+            ramps = self._ramp_factors(paths.doppler, dtype)
+            return FactoredBank(*ramps, paths.doppler, torch.cat(both, -3), within, passband)
         # The Doppler ramp comes first, so this is the transpose of a bank of reversed filters.
-        alias = phasor(-d)
         own, aliased = (self.mixed_ramps(paths, d, weight) for weight in (1 - alias, alias))
-        spectra = aliased.addcmul_(own, self._passband(d.device).to(dtype))
-        ramps = self.phase_ramp(paths.doppler, dtype)
+        spectra, ramps = aliased.addcmul_(own, passband), self.phase_ramp(paths.doppler, dtype)
         return Transposed(FilterBank(spectra.transpose(-4, -3), ramps, paths.doppler))
 
     def air_interface(self) -> tuple[Operator, bool]:

@@ -64,8 +64,9 @@ class Sampled(SquintingWaveform):
         dtype, d, v = paths.gain.dtype, paths.delay, paths.doppler
         turn = phasor(-v[..., None] * d / Q)
         if self.squint_carrier is None and (delays := whole_delays(paths)) is not None:
-            weights = self.mixed_ramps(paths, v[..., None], turn)
-            return self._with_pulse(DelayLine(weights, delays), weights)
+            coarse, fine = self._ramp_factors(v, dtype)
+            weights = paths.mix(coarse[..., None, :], turn)[..., None]
+            return self._with_pulse(DelayLine(weights, delays, fine), weights)
         # Shifting the signal up by half the band puts the frequencies of `fftfreq` in rising order.
         half = Q // 2
         shift = Scale(self.phase_ramp(v.new_full((), half), dtype))

@@ -95,7 +95,7 @@ class Zak(Waveform):
         terms = [
             Transposed(FilterBank(ifft(kernels, norm="forward"), before[..., 0, 0, :, :])),
             FilterBank(fft(kernels), after[..., 0, 0, :, :]),
-            DelayLine(own, nearest[..., 0].long()),
+            DelayLine(own[..., None, :], nearest[..., 0].long()),
         ]
         window = self._pulse.window(own)
         return Chain([window, Sum(terms), Transposed(window)])
