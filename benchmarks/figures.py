@@ -54,6 +54,7 @@ class PaperFigure:
             for values in product(*sweep.values()):
                 swept = dict(zip(sweep, values, strict=True))
                 overrides = [*config["settings"], *extra, *(f"{k}={v}" for k, v in swept.items())]
+                overrides.append("rate=false")  # no paper gives one
                 job = Job(self.root / "runs", tuple(overrides), self.frames or config["frames"])
                 yield job, {"variant": variant, **swept}
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import multiprocessing
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
@@ -49,6 +50,12 @@ class Job:
     def results(self) -> pd.DataFrame:
         return self.outcome().results
 
+    def timed_run(self) -> float:
+        """The seconds that `run` takes."""
+        start = time.perf_counter()
+        self.run()
+        return time.perf_counter() - start
+
     def run(self) -> None:
         frames = self.frames
         if (self.out / "run.json").exists():
@@ -82,5 +89,6 @@ def in_parallel(
 def run_all(jobs: Iterable[Job], processes: int | None = None) -> None:
     """Run each distinct job."""
     distinct = list(dict.fromkeys(jobs))
-    for done, (job, _) in enumerate(in_parallel(Job.run, distinct, processes), 1):
-        print(f"{done:>3} of {len(distinct)}: {' '.join(job.overrides)[:120]}", flush=True)
+    for done, (job, seconds) in enumerate(in_parallel(Job.timed_run, distinct, processes), 1):
+        command = " ".join(job.overrides)[:120]
+        print(f"{done:>3} of {len(distinct)}, {seconds:4.0f} s: {command}", flush=True)

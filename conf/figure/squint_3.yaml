@@ -2,6 +2,7 @@
 frames: 24
 settings:
   - +exp=squint
+  - tuned=none  # the claims are of the methods as printed
   - estimators=[ignore_squint,closed_form]
   - detectors=[]
   - pilot_peak_snr_db=[45]

@@ -2,6 +2,7 @@
 frames: 512
 settings:
   - +exp=squint
+  - tuned=none  # the claims are of the methods as printed
   - estimators=[omp,threshold,genie]
   - detectors=[]
   - grid.delay_bins=128

@@ -2,6 +2,7 @@
 frames: 96
 settings:
   - +exp=squint
+  - tuned=none  # the claims are of the methods as printed
   - estimators=[omp,threshold]
   - detectors=[]
   - pilot_peak_snr_db=[45]

@@ -2,6 +2,7 @@
 frames: 24
 settings:
   - +exp=squint
+  - tuned=none  # the claims are of the methods as printed
   - estimators=[omp,threshold,perfect]
   - pilot_peak_snr_db=[45]
   - data_snr_db=[11,16,21,26,31,36]
