@@ -7,7 +7,8 @@ mean NMSE in dB over the experiment's SNRs. A value is taken only if a paired te
 import argparse
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from otfs_torch.core.records import write_text
 from otfs_torch.results.ranks import ratio_db
 
 Options = dict[str, Any]
-_SHARE_OF_FRAMES, _FEWEST_FRAMES = 0.25, 16  # of the leaderboard's
+_SHARE_OF_FRAMES = 0.25  # of the leaderboard's
 _LEVEL = 0.2  # two-sided: taking a value that is no better costs little
 _WORTH_DB = 0.05
 
@@ -71,6 +72,13 @@ class Tuning:
     label: str
     frames: int | None = None
 
+    def stand_in(self) -> "Tuning":
+        """The tuning that gives this one's options: on one antenna `rg_bl` is `sbl`."""
+        if self.label != "rg_bl":
+            return self
+        link = Experiment(compose([f"+exp={self.experiment}"])).link
+        return self if link.has_antennas else replace(self, label="sbl")
+
     @torch.no_grad()
     def run(self) -> Options:
         """The options that differ from the estimator's own."""
@@ -79,9 +87,7 @@ class Tuning:
         base = experiment.settings["estimators"][self.label]
         own = shipped("estimators", self.label, "estimators")
         fixed = {name for name, value in base.items() if own.get(name) != value}
-        count = self.frames or max(
-            _FEWEST_FRAMES, int(POINTS[self.experiment][0] * _SHARE_OF_FRAMES)
-        )
+        count = self.frames or int(POINTS[self.experiment][0] * _SHARE_OF_FRAMES)
         size = experiment.effort.frames_at_once(experiment.link)
         batches = [
             experiment.source.draw(min(size, count - start), start, "validation")
@@ -134,14 +140,13 @@ def main(words: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=CONF / "tuned")
     parser.add_argument("--processes", type=int, help="by default one a core")
     arguments = parser.parse_args(words)
-    tunings = [
-        Tuning(experiment, label, arguments.frames)
-        for experiment in arguments.experiments
-        for label in arguments.estimators
-    ]
-    for tuning, options in in_parallel(Tuning.run, tunings, arguments.processes):
-        write(arguments.out, tuning.experiment, tuning.label, options)
-        print(f"{tuning.experiment} {tuning.label}: {options or 'its own options'}", flush=True)
+    labels: dict[Tuning, list[str]] = {}
+    for experiment, label in product(arguments.experiments, arguments.estimators):
+        labels.setdefault(Tuning(experiment, label, arguments.frames).stand_in(), []).append(label)
+    for tuning, options in in_parallel(Tuning.run, list(labels), arguments.processes):
+        for label in labels[tuning]:
+            write(arguments.out, tuning.experiment, label, options)
+            print(f"{tuning.experiment} {label}: {options or 'its own options'}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,6 @@
 # @package _global_
 # The baselines' options for squint, from `make tune`.
 estimators:
+  omp_fine: {delay_oversampling: 2, doppler_oversampling: 2, margin: 6.0}
   sbl: {iterations: 20, noise_scale: 8.0}
+  threshold: {sigmas: 4.0}

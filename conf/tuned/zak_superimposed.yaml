@@ -1,3 +1,12 @@
 # @package _global_
 # The baselines' options for zak_superimposed, from `make tune`.
-estimators: {}
+estimators:
+  focuss: {norm: 0.1, regularisation: 0.5}
+  newton: {margin: 1.0}
+  offgrid_sbl: {max_paths: 48}
+  omp: {ridge: 1.0}
+  omp_fine: {margin: 1.5}
+  rg_bl: {noise_scale: 1.0}
+  rg_omp: {ridge: 1.0}
+  sbl: {noise_scale: 1.0}
+  tse: {noise_stop: 6.0}

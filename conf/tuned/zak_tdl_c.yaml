@@ -1,3 +1,10 @@
 # @package _global_
 # The baselines' options for zak_tdl_c, from `make tune`.
-estimators: {}
+estimators:
+  focuss: {norm: 0.1, regularisation: 0.5}
+  mmle_tuned: {max_paths: 40, noise_stop: 0.0}
+  newton: {margin: 1.0}
+  offgrid_sbl: {max_paths: 48}
+  path_by_path: {max_paths: 30, tolerance: 5.0}
+  threshold: {sigmas: 1.0}
+  tse: {max_paths: 40, tolerance: 1.0e-05}
