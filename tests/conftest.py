@@ -54,6 +54,7 @@ def command(monkeypatch, capsys, tmp_path, request):
     monkeypatch.chdir(tmp_path)
     if not request.node.get_closest_marker("renders"):  # rendering is most of a small run's time
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", without_rendering)
+        monkeypatch.setattr("otfs_torch.report.figures.core_count", lambda: 1)
     monkeypatch.setattr("sys.path", list(sys.path))
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
 

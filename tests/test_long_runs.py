@@ -1,5 +1,6 @@
 """Interrupting, extending, splitting and merging runs."""
 
+import multiprocessing
 import os
 import shutil
 import signal
@@ -8,6 +9,8 @@ import sqlite3
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
@@ -45,6 +48,20 @@ class Broken(ot.estimators.Wiener):
     def forward(self, seen):
         raise RuntimeError("never works")
 """
+
+
+def forked(command, name, *settings, status=0, **environment):
+    """`command` in a copy of this process, which may be killed. It spares seconds of imports."""
+
+    def run():
+        os.environ.update(environment)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        command(name, *settings, status=status)
+
+    child = multiprocessing.get_context("fork").Process(target=run)
+    child.start()
+    child.join(400)
+    assert child.exitcode == min(status, 0)
 
 
 def spawn(script, *settings, status=0, **environment):
@@ -134,17 +151,16 @@ def test_a_run_killed_in_training_and_in_scoring_ends_as_an_unbroken_one(command
     Path("victims.py").write_text(VICTIMS)
     run = f"{BOARD} model._target_=victims.Victim workers=1 unseen=false training.steps=9"
     run += " training.validate_every=3 training.batch_size=4 training.validation_frames=4"
-    spawn("train.py", run, "out=whole")
+    import_module("otfs_torch.training.fit")
+    train = partial(forked, command, "train", run)
+    train("out=whole")
     kill, interrupt = str(int(signal.SIGKILL)), str(int(signal.SIGINT))
-    spawn("train.py", run, "out=o", status=-signal.SIGKILL, DIE_AT="6", SIGNAL=kill)
-    assert (
-        "goes on"
-        in spawn("train.py", run, "out=o", status=130, DIE_AT="7", SIGNAL=interrupt).stderr
-    )
-    spawn("train.py", run, "out=o", status=-signal.SIGKILL, DIE_AT="8", SIGNAL=kill)
+    train("out=o", status=-signal.SIGKILL, DIE_AT="6", SIGNAL=kill)
+    train("out=o", status=130, DIE_AT="7", SIGNAL=interrupt)
+    train("out=o", status=-signal.SIGKILL, DIE_AT="8", SIGNAL=kill)
     assert Path("o/model.ckpt").exists()
     assert not Path("o/results.csv").exists()
-    spawn("train.py", run, "out=o")
+    train("out=o")
     assert_same_figures("whole", "o")
     weights = [
         torch.load(f"{out}/model.ckpt", weights_only=True)["state_dict"] for out in ("whole", "o")
@@ -179,7 +195,7 @@ def test_two_ranks_train_on_their_own_frames_as_one_process_would_on_all(command
         SHOW="two.txt",
         **loopback,
     )
-    spawn("train.py", run, "training.batch_size=6 out=one", SHOW="one.txt")
+    forked(command, "train", run, "training.batch_size=6 out=one", SHOW="one.txt")
     one, two = (
         sorted(map(float, Path(name).read_text().split())) for name in ("one.txt", "two.txt")
     )

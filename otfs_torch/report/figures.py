@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from otfs_torch.core import pools
+from otfs_torch.core.pools import core_count, forks
 from otfs_torch.core.records import atomic
 from otfs_torch.report.style import DASHES, RC, styles
 
@@ -192,8 +192,8 @@ def save(figure: Figure, stem: Path) -> Path:
 
 def save_all(figures: Mapping[Path, Figure]) -> list[Path]:
     """`save` of each figure under its stem, on all cores: rendering is most of a short run."""
-    count = min(pools.core_count(), len(figures))
-    pool = pools.forks(lambda stem: save(figures[stem], stem), count) if count > 1 else None
+    count = min(core_count(), len(figures))
+    pool = forks(lambda stem: save(figures[stem], stem), count) if count > 1 else None
     if pool is None:
         return [save(figure, stem) for stem, figure in figures.items()]
     for name in ("backend_pdf", "backend_agg"):  # once, and not in every worker
