@@ -51,7 +51,7 @@ piece: 0                  # and run this one
 # The machine
 device: cpu
 dtype: complex64
-workers: null             # by default one a core: threads, or beyond four, processes
+workers: null             # by default one a core
 batch_size: null          # by default from memory_mb
 memory_mb: 512            # for each worker
 

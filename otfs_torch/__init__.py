@@ -23,9 +23,10 @@ if TYPE_CHECKING:
     from otfs_torch.core.grid import Grid
     from otfs_torch.core.paths import Paths
     from otfs_torch.link import pilots
+    from otfs_torch.link.frames import Frames
     from otfs_torch.link.link import Link
     from otfs_torch.link.observation import Observation
-    from otfs_torch.link.simulator import Frames, Simulator
+    from otfs_torch.link.simulator import Simulator
     from otfs_torch.training.checkpoints import load_model, save_model
 
 __version__ = "0.2.0"
@@ -75,7 +76,7 @@ _MODULES = {
 }
 _HOMES = {
     "Channel": "core.channel",
-    "Frames": "link.simulator",
+    "Frames": "link.frames",
     "Grid": "core.grid",
     "Link": "link.link",
     "NotApplicableError": "core.checks",

@@ -16,9 +16,9 @@ from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.tensors import energy, indices_of
 from otfs_torch.fading.base import ChannelModel
 from otfs_torch.fading.profiles import DelayProfile
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
-from otfs_torch.link.simulator import Frames
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.least_squares import refitted
@@ -71,8 +71,7 @@ class Bayes(Oracle):
         self._fastest = channel.max_doppler / link.waveform.doppler_resolution
 
     def no_bound(self, drawing: Mapping[str, Any]) -> str:
-        has_arrays = self.link.has_antennas and drawing.get("antenna_gains") == "array"
-        is_plain = drawing.get("whole_bins", "none") == "none" and not has_arrays
+        is_plain = drawing.get("whole_bins", "none") == "none" and not self._has_arrays(drawing)
         return "" if is_plain else "no bound here, as its model lacks whole bins and arrays"
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel:

@@ -13,9 +13,9 @@ from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core import checks
 from otfs_torch.core.options import is_built_in, options_of, plain_defaults
 from otfs_torch.core.training_record import training_record
+from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import sent_samples
-from otfs_torch.link.simulator import FrameSource
 from otfs_torch.results.cell import Cell, Point
 from otfs_torch.results.record import Air, Facts, MethodFacts
 

@@ -14,9 +14,9 @@ from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.memo import memo_of
 from otfs_torch.core.tensors import energy
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
-from otfs_torch.link.simulator import Frames
 from otfs_torch.sensing.direct import Sounding
 from otfs_torch.sensing.fit import Fit
 
@@ -66,8 +66,7 @@ class Genie(_Bound):
         self.told = "the delays, Dopplers and powers" + ", and the angles" * knows_angles
 
     def no_bound(self, drawing: Mapping[str, Any]) -> str:
-        has_arrays = self.link.has_antennas and drawing.get("antenna_gains") == "array"
-        if has_arrays and not self.knows_angles:
+        if self._has_arrays(drawing) and not self.knows_angles:
             return "no bound here, as it takes an array's gains for independent"
         return ""
 

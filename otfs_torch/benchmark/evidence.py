@@ -9,8 +9,8 @@ from otfs_torch.core.channel import respond
 from otfs_torch.core.tensors import energy
 from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.lmmse import LMMSE
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.observation import Observation, Received
-from otfs_torch.link.simulator import Frames
 from otfs_torch.sensing.direct import Sounding
 
 

@@ -9,9 +9,9 @@ from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.options import RemembersOptions
 from otfs_torch.estimators.model_free import ModelFree
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation, Received
-from otfs_torch.link.simulator import Frames
 from otfs_torch.waveforms.squint import squinting
 from otfs_torch.waveforms.taps import TapWindow
 
@@ -38,6 +38,9 @@ class Oracle(RemembersOptions):
     def no_bound(self, drawing: Mapping[str, Any]) -> str:
         """Why it is no bound on frames that are drawn with these settings, if it is none."""
         return ""
+
+    def _has_arrays(self, drawing: Mapping[str, Any]) -> bool:
+        return self.link.has_antennas and drawing.get("antenna_gains") == "array"
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel | Tensor:
         """A channel, or each frame's NMSE [B] with NaN where it has no meaning."""

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.tensors import power
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
-from otfs_torch.link.simulator import Frames
 
 _MARGIN = 4  # bins around the spread
 

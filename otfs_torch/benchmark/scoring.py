@@ -18,8 +18,8 @@ from otfs_torch.core.memory import is_out_of_memory
 from otfs_torch.core.options import is_built_in
 from otfs_torch.detectors.base import Detection
 from otfs_torch.detectors.soft_bits import bit_rate, honest_logits
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.observation import Observation
-from otfs_torch.link.simulator import Frames
 from otfs_torch.results.cell import Cell, Point
 from otfs_torch.results.store import Scores, blank_scores
 

@@ -12,7 +12,7 @@ from otfs_torch.benchmark.effort import Effort
 from otfs_torch.benchmark.leaderboard import Leaderboard, Plan
 from otfs_torch.core import checks
 from otfs_torch.core.options import label_of
-from otfs_torch.link.simulator import FrameSource
+from otfs_torch.link.frames import FrameSource
 
 
 def _labelled(name: str, methods: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from otfs_torch.benchmark.effort import Effort
 from otfs_torch.benchmark.scoring import Scorer
 from otfs_torch.core import pools
 from otfs_torch.core.memo import Memo
-from otfs_torch.link.simulator import Frames, OutsideSpreadWarning
+from otfs_torch.link.frames import Frames
+from otfs_torch.link.simulator import OutsideSpreadWarning
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores
 

@@ -10,7 +10,7 @@ import yaml
 
 from otfs_torch.cli.catalog import options
 from otfs_torch.core.checks import NotApplicableError, suggest
-from otfs_torch.core.options import option_parameters
+from otfs_torch.core.options import option_parameters, plain_defaults
 
 
 def shipped(group: str, entry: Any, setting: str) -> dict[str, Any]:
@@ -69,8 +69,7 @@ def checked_options(
     for name, parameter in named.items():
         if parameter.default is parameter.empty and given.get(name) is None:
             raise ValueError(f"{setting}.{name} is not set. Add {setting}.{name}=…")
-    plain = (bool, int, float, str, type(None))
-    return {name: p.default for name, p in named.items() if isinstance(p.default, plain)} | given
+    return {name: x for name, x in plain_defaults(kind).items() if name in named} | given
 
 
 def drop_foreign_options(setting: str, entry: dict[str, Any], typed: Container[str]) -> None:

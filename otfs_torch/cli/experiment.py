@@ -24,8 +24,9 @@ from otfs_torch.core.grid import Grid
 from otfs_torch.core.memory import check_memory
 from otfs_torch.core.options import remember_options
 from otfs_torch.fading import ChannelModel, Mixture, PathList
+from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
-from otfs_torch.link.simulator import FrameSource, Simulator, round_to_bins
+from otfs_torch.link.simulator import Simulator, round_to_bins
 from otfs_torch.results.cell import Point
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}

@@ -35,9 +35,8 @@ def adopt_link(settings: Settings, stored: dict[str, Any], file: Path) -> None:
             continue
         typed = {key: value for key, value in own.items() if settings.was_typed(f"{name}.{key}")}
         if name in _PARTS:
-            if (name in settings.typed or "_target_" in typed) and own["_target_"] != held[
-                "_target_"
-            ]:
+            is_chosen = name in settings.typed or "_target_" in typed
+            if is_chosen and own["_target_"] != held["_target_"]:
                 raise ValueError(
                     f"sent={file} was made with {held['_target_']}, not {own['_target_']}. "
                     f"Leave {name} out."

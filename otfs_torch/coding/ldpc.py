@@ -113,12 +113,8 @@ class Coder:
         heard = logits.detach()[..., places].reshape(-1, self.n).float()
         prior = heard.new_zeros(len(heard), decoder.num_vns)
         prior[:, self.k : encoder.k_ldpc], prior[:, sent] = -_CERTAIN, heard
-        result, live, state, done = (
-            prior.clone(),
-            torch.arange(len(prior), device=sent.device),
-            None,
-            0,
-        )
+        result, live = prior.clone(), torch.arange(len(prior), device=sent.device)
+        state, done = None, 0
         while len(live) and done < self._iterations:
             steps = min(1 if done else _FIRST_LOOK, self._iterations)
             posterior, state = decoder(prior[live], num_iter=steps, msg_v2c=state)

@@ -12,8 +12,8 @@ import torch
 from otfs_torch.core import checks
 from otfs_torch.core.records import atomic, check_version, differences
 from otfs_torch.files.arrays import write_arrays
+from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.link import Link
-from otfs_torch.link.simulator import Frames, FrameSource
 from otfs_torch.recordings.axes import frame_axes
 
 FORMAT_VERSION = 1

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
 from otfs_torch.core import checks
-from otfs_torch.link.simulator import SPLITS, FrameSource
+from otfs_torch.link.frames import FrameSource
+from otfs_torch.link.simulator import SPLITS
 
 
 def _place() -> tuple[int, int]:
@@ -28,12 +29,13 @@ class FrameStream(IterableDataset[dict[str, Tensor]]):
 
     The stream makes its own batches, so a loader takes it with `batch_size=None`:
 
-    >>> import otfs_torch as ot
-    >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(8, 4, 15e3)), ot.pilots.Exclusive(), 1e-5, 900)
-    >>> simulator = ot.Simulator(link, ot.fading.RandomPaths(1e-5, 900))
-    >>> loader = torch.utils.data.DataLoader(FrameStream(simulator, frames=40), batch_size=None)
-    >>> [len(ot.Frames(link, **batch)) for batch in loader]
-    [32, 8]
+    Examples:
+        >>> import otfs_torch as ot
+        >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(8, 4, 15e3)), ot.pilots.Exclusive(), 1e-5, 900)
+        >>> simulator = ot.Simulator(link, ot.fading.RandomPaths(1e-5, 900))
+        >>> loader = torch.utils.data.DataLoader(FrameStream(simulator, frames=40), batch_size=None)
+        >>> [len(ot.Frames(link, **batch)) for batch in loader]
+        [32, 8]
     """
 
     source: FrameSource

@@ -60,9 +60,8 @@ def fit_errors(qam: QAM, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Ten
         mean, square = (torch.tensordot(x, weights, 1) / total for x in (levels, levels.square()))
         match, strength = ((x / half).mean(-1, True) for x in (parts * mean, square))
         gain = (match / strength).clamp_min(1e-3)
-        error = (parts - gain * mean).square() + gain.square() * (square - mean.square()).clamp_min(
-            0
-        )
+        doubt = (square - mean.square()).clamp_min(0)
+        error = (parts - gain * mean).square() + gain.square() * doubt
         excess = (error / half).mean(-1, True).clamp_min(1e-3)
     ones = torch.ones_like(gain)
     fitted, stated = (

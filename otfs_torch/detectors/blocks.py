@@ -9,7 +9,6 @@ from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.link.link import Link
-from otfs_torch.waveforms.noise import Noise
 
 _IMPULSE_BINS = 2**20  # sent through the channel at once
 
@@ -77,7 +76,7 @@ def matrices(link: Link, estimate: Channel, like: Tensor) -> tuple[Tensor, Tenso
     step = max(1, _IMPULSE_BINS // (estimate.batch_shape.numel() * impulses[0].numel()))
     echoes = torch.cat([respond(estimate, part) for part in impulses.split(step)])
     matrix = cut(link, echoes).movedim(0, -1).contiguous()
-    if type(link.waveform.noise_model) is Noise:
+    if link.waveform.noise_model.is_white:
         return matrix, matrix.mH
     weighed = dzt(link.waveform.noise_model.solve(idzt(echoes)), M)
     return matrix, cut(link, weighed).movedim(0, -2).conj()

@@ -18,7 +18,6 @@ from otfs_torch.detectors.base import Detection, Detector, linear_calibration
 from otfs_torch.detectors.blocks import Blocks
 from otfs_torch.detectors.preconditioner import ShortTimeSpectrum
 from otfs_torch.link.link import Link
-from otfs_torch.waveforms.noise import Noise
 
 _LEAST_NOISE = 1e-4  # at which the error of `for_many_uses` is still lost in the noise
 _EXACT_UP_TO = 256  # symbols a frame for which each symbol's own gain is solved for
@@ -110,7 +109,7 @@ class LMMSE(Detector):
             return linear_calibration(spectrum.mean_square_error(noise))
 
         # Coloured noise makes the delay rows differ, and a small frame is too little to fit on.
-        is_even = type(link.waveform.noise_model) is Noise and not is_small(link)
+        is_even = link.waveform.noise_model.is_white and not is_small(link)
         return Detection(
             link,
             solve(system.matched(samples)),

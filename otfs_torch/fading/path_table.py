@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from otfs_torch.core import checks
-from otfs_torch.files.tables import Table, column_name, read_table
+from otfs_torch.files.tables import Table, read_table
+from otfs_torch.files.text_table import column_name
 
 _GAIN = r"(?:path_|complex_)?(?:gain|coefficient|coeff|amplitude)"
 # What a column may be called, for each thing that it may hold.
@@ -143,9 +144,8 @@ def read_paths(file: Path, decimal: str | None = None, frame: str | None = None)
         [table.labels(key) for key in keys] or [np.zeros(len(gain), int)]
     )
     is_padding = (gain == 0) & (delay < 0)  # as ray tracers fill up their arrays
-    channel, labels = (names if len(keys) > 1 else names.get_level_values(0))[
-        ~is_padding
-    ].factorize()
+    by_row = names if len(keys) > 1 else names.get_level_values(0)
+    channel, labels = by_row[~is_padding].factorize()
     if not len(labels):
         raise ValueError(f"{file} has a header but no paths.")
     order = np.flatnonzero(~is_padding)[channel.argsort(kind="stable")]

@@ -62,6 +62,11 @@ class Contents:
     notes: dict[str, Any] = field(default_factory=dict)
     is_time: bool = False
 
+    def short_names(self) -> dict[str, str]:
+        """Each array's name by its last part in lower case. One outside a struct goes first."""
+        by_depth = sorted(self.arrays, key=lambda name: -name.count("."))
+        return {name.rpartition(".")[2].lower(): name for name in by_depth}
+
 
 def numeric(values: Any) -> Array | None:
     """`values` as an array, if they are numbers."""

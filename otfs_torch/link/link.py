@@ -107,22 +107,17 @@ class Link:
 
     def describe(self) -> dict[str, Any]:
         """The link as plain values by name, for records and for comparing links."""
-        return {
-            **{f"grid.{name}": value for name, value in asdict(self.grid).items()},
-            "waveform": type(self.waveform).__name__,
-            **{
-                f"waveform.{name}": value for name, value in waveform_options(self.waveform).items()
-            },
-            "pilots": type(self.pilots).__name__,
-            **{
-                f"pilots.{name}": list(value) if isinstance(value, tuple) else value
-                for name, value in options_of(self.pilots).items()
-            },
-            **({"code": type(self.code).__name__} if self.code else {}),
-            **{
-                f"code.{name}": x
-                for name, x in (options_of(self.code) if self.code else {}).items()
-            },
+        parts = {
+            "waveform": (self.waveform, waveform_options(self.waveform)),
+            "pilots": (self.pilots, options_of(self.pilots)),
+            **({"code": (self.code, options_of(self.code))} if self.code else {}),
+        }
+        found: dict[str, Any] = {f"grid.{name}": x for name, x in asdict(self.grid).items()}
+        for key, (part, options) in parts.items():
+            found[key] = type(part).__name__
+            for name, value in options.items():
+                found[f"{key}.{name}"] = list(value) if isinstance(value, tuple) else value
+        return found | {
             "qam": self.constellation.order,
             "tx_antennas": self.tx_antennas,
             "rx_antennas": self.rx_antennas,

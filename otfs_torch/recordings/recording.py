@@ -20,11 +20,10 @@ from otfs_torch.recordings.axes import Expectation
 from otfs_torch.recordings.capture import Capture
 from otfs_torch.recordings.frames import FoundFrames, StoredFrames
 from otfs_torch.recordings.sync import Synchroniser
+from otfs_torch.recordings.variables import main_array
 from otfs_torch.waveforms.base import Waveform
 
-_LEVELS = ("noise_var", "pilot_energy")
 _RATE_NAMES = ("fs", "samp_rate", "samplerate", "sampling_rate")
-_PARTS = (("i", "q"), ("re", "im"), ("real", "imag"))
 
 
 def checked_level(name: str, value: Any, origin: str = "") -> float:
@@ -79,9 +78,7 @@ class Recording:
 
     def __init__(self, file: Path, contents: Contents, link: Link, reading: ReadOptions) -> None:
         self.file, self._contents, self._link, self._reading = file, contents, link, reading
-        # What lies in a struct is also found by its last name, after all that lies outside.
-        by_depth = sorted(contents.arrays, key=lambda name: -name.count("."))
-        self._names = {name.rpartition(".")[2].lower(): name for name in by_depth}
+        self._names = contents.short_names()
         self.remarks: list[str] = []
         self.suspicion, self.samples = "", 0
         axes = reading.axes or contents.notes.get("axes")
@@ -89,7 +86,7 @@ class Recording:
         self._prefix = self._number("prefix") if reading.prefix is None else reading.prefix
         self._has_preamble = reading.preamble or bool(self._number("preamble"))
         self._ratio, layout = self._rate_ratio(), link.layout
-        name, array = self._main_array()
+        name, array = main_array(file, contents, reading.variable)
         self.pilot: StoredFrames | FoundFrames
         self.data = None
         if reading.sync or self._has_preamble:
@@ -169,60 +166,6 @@ class Recording:
                 "sample_rate, grid.delay_bins and grid.spacing."
             )
         return rate / expected
-
-    def _named(self, variable: Any) -> str:
-        name = re.sub(r"[/{(]", ".", str(variable)).strip("./})").replace("}", "").replace(")", "")
-        names = list(self._contents.arrays)
-        return (
-            str(variable)
-            if variable in names
-            else checks.choice(f"{self.file}: variable", name, names)
-        )
-
-    def _candidates(self) -> list[list[str]]:
-        """The arrays that may hold the frames, with those of I and Q in pairs."""
-        if "received" in self._names:
-            return [[self._names["received"]]]
-        known = (*_LEVELS, "received_data", "transmitted_data", "bits")
-        arrays = {
-            x: self._open(x)
-            for x in self._contents.arrays
-            if x.rpartition(".")[2].lower() not in known
-        }
-        large = [name for name, array in arrays.items() if array and math.prod(array.shape) != 1]
-        large = [name for name in large if name.rpartition(".")[0] not in large]  # a cell's parts
-        lowered = {name.lower(): name for name in large}
-        pairs = [
-            [name, lowered[other]]
-            for own, name in lowered.items()
-            for real, imaginary in _PARTS
-            for other in (own.removesuffix(real) + imaginary, imaginary + own.removeprefix(real))
-            if other in lowered and len(other) - len(own) == len(imaginary) - len(real)
-        ]
-        paired = {name for pair in pairs for name in pair}
-        return [
-            *map(list, dict.fromkeys(map(tuple, pairs))),
-            *([x] for x in large if x not in paired),
-        ]
-
-    def _main_array(self) -> tuple[str, Array | None]:
-        variable = self._reading.variable
-        if variable is not None:
-            names = list(map(self._named, variable if isinstance(variable, list) else [variable]))
-        elif len(found := self._candidates()) == 1:
-            names = found[0]
-        else:
-            raise ValueError(
-                f"{self.file} has no array named received, and {len(found)} other numeric arrays"
-                f"{': ' * bool(found)}{', '.join(map('+'.join, found))}. Name one with "
-                "variable=NAME."
-            )
-        first, *rest = map(self._open, names)
-        if not rest:
-            return names[0], first
-        if len(rest) > 1 or not first or not rest[0] or first.shape != rest[0].shape:
-            raise ValueError(f"{self.file}: variable={names} must be I and Q, of one shape.")
-        return "+".join(names), Array.of_parts(first, rest[0])
 
     def _complex(self, name: str, array: Array | None) -> Array:
         what = f"{self.file}: {name}"

@@ -59,12 +59,8 @@ class Search:
             match, offsets = self._matches(earliest, block + period)
             if len(above := np.flatnonzero(match[:block] > _FALSE_ALARM)):
                 stop = int(above[0]) + period - 4  # before the occurrence after it
-                peaks = (
-                    find_peaks(np.append(0, match[:stop]), _RIVAL * match[:stop].max(), distance=4)[
-                        0
-                    ]
-                    - 1
-                )
+                padded = np.append(0, match[:stop])  # so that a peak may be at the very start
+                peaks = find_peaks(padded, _RIVAL * padded.max(), distance=4)[0] - 1
                 ranked = peaks[np.argsort(-match[peaks])][:_MOST_RIVALS]
                 return [Place((earliest + int(i)) * ratio, float(offsets[i])) for i in ranked]
             earliest, block = earliest + block, max(_BLOCK, period)

@@ -11,9 +11,9 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.tensors import power
 from otfs_torch.files.arrays import write_arrays
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import as_public
 from otfs_torch.link.samples import to_samples, usual_prefix
-from otfs_torch.link.simulator import Frames
 from otfs_torch.recordings import preamble
 from otfs_torch.recordings.axes import frame_axes
 
@@ -29,9 +29,8 @@ def export_transmit(
 ) -> None:
     """Write the pilot frames of `frames`, with their data, in the "time" or "delay_doppler" domain.
 
-    `.npz` and `.mat` also hold the bits and any separate data frames. SigMF is always in time, and
-    so
-    is a file `with_preamble`. `link_settings` are kept in it for the receiver.
+    `.npz` and `.mat` also hold the bits and any separate data frames. SigMF is always in time,
+    and so is a file `with_preamble`. `link_settings` are kept in it for the receiver.
     """
     link, layout = frames.link, frames.link.layout
     is_sigmf = file.suffix.lower().startswith(".sigmf")

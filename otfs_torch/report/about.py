@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.tensors import power
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import on_air
-from otfs_torch.link.simulator import Frames
 
 
 def about_link(link: Link, channel: str) -> dict[str, str]:

@@ -6,7 +6,7 @@ from torch.utils.data import DataLoader
 
 from otfs_torch.core import checks
 from otfs_torch.data.stream import FrameStream
-from otfs_torch.link.simulator import FrameSource
+from otfs_torch.link.frames import FrameSource
 
 
 class FrameDataModule(LightningDataModule):

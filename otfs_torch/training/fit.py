@@ -19,7 +19,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
 from otfs_torch.core.records import check_version
-from otfs_torch.link.simulator import FrameSource
+from otfs_torch.link.frames import FrameSource
 from otfs_torch.training.checkpoints import save_tensors
 from otfs_torch.training.cluster import SrunStep
 from otfs_torch.training.datamodule import FrameDataModule

@@ -7,8 +7,8 @@ from torch import Tensor
 from otfs_torch.core.channel import Channel
 from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.detectors.soft_bits import bit_rate, honest_logits
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.observation import Observation
-from otfs_torch.link.simulator import Frames
 
 _DETECTOR_STEPS = 20  # a loss on the bits differentiates through each of them
 _LEAST_ENTROPY = 1e-3  # nats a bit, below which a frame no longer pulls on the bit loss

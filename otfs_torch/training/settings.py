@@ -8,7 +8,7 @@ from otfs_torch.benchmark.effort import frame_bytes
 from otfs_torch.core import checks
 from otfs_torch.core.memory import check_memory
 from otfs_torch.core.training_record import TrainingRecord
-from otfs_torch.link.simulator import FrameSource
+from otfs_torch.link.frames import FrameSource
 
 
 @dataclass(frozen=True)

@@ -38,8 +38,8 @@ class DZT(Waveform):
         if stays_factored(paths, self.grid.size):
             across, within = self._ramp_factors(d[..., 0], dtype)
             both = [paths.mix(across[..., None, :], x)[..., 0, :, :] for x in (alias, 1 - alias)]
-            ramps = self._ramp_factors(paths.doppler, dtype)
-            return FactoredBank(*ramps, paths.doppler, torch.cat(both, -3), within, passband)
+            tones = self._ramp_factors(paths.doppler, dtype)
+            return FactoredBank(*tones, paths.doppler, torch.cat(both, -3), within, passband)
         # The Doppler ramp comes first, so this is the transpose of a bank of reversed filters.
         own, aliased = (self.mixed_ramps(paths, d, weight) for weight in (1 - alias, alias))
         spectra, ramps = aliased.addcmul_(own, passband), self.phase_ramp(paths.doppler, dtype)

@@ -15,6 +15,11 @@ class Noise:
 
     draws: int
 
+    @property
+    def is_white(self) -> bool:
+        """Whether C = I, which only the base class promises."""
+        return type(self) is Noise
+
     def colour(self, white: Tensor) -> Tensor:
         """Turn `draws` white values of unit variance into Q samples of covariance C."""
         return white

@@ -114,9 +114,8 @@ class Zak(Waveform):
         whole = d.round()
         real = dtype.to_real()
         offsets = (lags - whole).to(real) - (d - whole).to(real)
-        steps = n[:, None] - torch.arange(
-            1 - N, N, device=d.device
-        )  # the pulse that each lag meets
+        # The pulse that each lag meets.
+        steps = n[:, None] - torch.arange(1 - N, N, device=d.device)
         spread = sent[..., 0, steps.clamp(0, N - 1)] * ((steps >= 0) & (steps < N))
         spread = fft((spread * phasor(v * n[:, None] / (2 * N)) / N).to(dtype).mT).contiguous()
         echo = self._pulse.shape(offsets, v.to(real)) @ torch.view_as_real(spread).flatten(-2)

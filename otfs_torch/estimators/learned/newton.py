@@ -19,8 +19,8 @@ from otfs_torch.estimators.learned.mixing import (
 from otfs_torch.estimators.learned.path_prior import TapPrior
 from otfs_torch.estimators.newton import Newton
 from otfs_torch.estimators.sbl import SMALLEST_VARIANCE, fixed_point
+from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
-from otfs_torch.link.simulator import Frames
 from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.groups import Groups
@@ -79,11 +79,9 @@ class UnrolledNewton(Newton):
         values, basis = measurement.values, None
         if measurement.dictionary.is_shared:
             key = ("taps", None if delay.is_meta else tuple(prior.mean[0].tolist()))
+            rows, loss = table.flatten(1, 2), measurement.dictionary.negligible
             basis = measurement.dictionary.memo(
-                key,
-                lambda: principal_basis(table.flatten(1, 2), measurement.dictionary.negligible)[
-                    0
-                ].to(table),
+                key, lambda: principal_basis(rows, loss)[0].to(table)
             )
         compact = (table, values) if basis is None else (table @ basis, values @ basis)
         groups = Groups.of(*compact, measurement.noise, True, True)
