@@ -39,18 +39,20 @@ def work() -> dict[str, list[float]]:
         return 1e3 * min(times[1:]) / frames, result
 
     def estimated(
-        channel: ot.fading.ChannelModel, count: int, is_aided: bool, rounds: int
+        channel: ot.fading.ChannelModel, count: int, is_aided: bool, rounds: int, snr: int = 20
     ) -> list[float]:
         link = ot.Link(waveform, ot.pilots.Exclusive(), channel.max_delay, channel.max_doppler)
         frames, newton = ot.Simulator(link, channel).draw(count), ot.estimators.Newton(link)
         estimator = ot.estimators.DataAided(link, newton) if is_aided else newton
-        milliseconds, estimate = timed(partial(estimator, frames.observe(20, 15)), count, rounds)
+        milliseconds, estimate = timed(partial(estimator, frames.observe(snr, 15)), count, rounds)
         return [milliseconds, float(10 * frames.nmse(estimate).mean().log10())]
 
     veh_a = ot.fading.DelayProfile("veh_a", 815.0)
     found["newton on zak_hybrid"] = estimated(veh_a, 64, False, 5)
     tdl_a = ot.fading.DelayProfile("tdl_a", 3000.0, delay_spread=302e-9)
     found["newton on zak_tdl"] = estimated(tdl_a, 64, False, 1)
+    rays = ot.fading.RandomPaths(veh_a.max_delay, 815.0, paths=96)
+    found["newton on 96 paths at 30 dB"] = estimated(rays, 64, False, 1, 30)
     found["data_aided around newton"] = estimated(veh_a, 32, True, 1)
     torch.manual_seed(0)
     delay = torch.tensor([0, 310, 710, 1090, 1730, 2510]).double().repeat_interleave(16) / 1e9

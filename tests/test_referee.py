@@ -271,3 +271,15 @@ def test_the_overall_leaderboard_ranks_runs_together_and_shows_other_paths(comma
     assert f"| `omp` | 1 | 0 | {omp.nmse_gap_db:.1f} |" in page
     assert "[3]" in page
     assert "↳ -" in page
+
+
+def test_newton_does_not_stop_early_on_jakes_taps_at_a_high_snr():
+    # Wiener's even spread nearly is this channel's prior. A search that stalls ends 4 dB behind it.
+    built = experiment("+exp=zak_jakes")
+    frames = built.source.draw(32)
+    seen = frames.observe(30, 15)
+    newton, wiener = (
+        decibels(frames.nmse(kind(built.link)(seen)))
+        for kind in (ot.estimators.Newton, ot.estimators.Wiener)
+    )
+    assert newton < wiener + 1.5

@@ -72,7 +72,9 @@ class Newton(PathEstimator):
             match = power(live.dictionary.correlate(self._search, residual)).sum((1, 3))
             best = (match / live.dictionary.energies(self._search)).argmax(-1, True)
             places = torch.cat([places, torch.stack(self._search.positions(best), 1)], -1)
-            state = refine(self.link, live, places, self.iterations, self.overshoot)
+            state = refine(
+                self.link, live, places, self.iterations, self.overshoot, earlier_cost=cost
+            )
             keep = growth.keep(cost - state.cost > self._level * live.noise)
             if not len(keep):
                 break

@@ -14,8 +14,9 @@ from otfs_torch.sensing.least_squares import by_antenna
 
 _LONGEST_STEP = 0.4  # bins
 # A step is taken if it promises this many noise variances, plus a share of what the paths still to
-# come will explain, since those move every path again.
-_SETTLED, _SHARE = 0.2, 0.1
+# come will explain, since those move every path again. That is taken for no more than the latest
+# one did, so that a search never ends on paths that are still moving.
+_SETTLED, _SHARE = 0.2, 0.05
 
 
 @dataclass
@@ -52,8 +53,12 @@ def refine(
     iterations: int,
     overshoot: float = 0.0,
     prior: PathPrior | None = None,
+    earlier_cost: Tensor | None = None,
 ) -> Linearised:
-    """Levenberg-Marquardt steps from `places` [B, 2, P], within `overshoot` bins of the spread."""
+    """Levenberg-Marquardt steps from `places` [B, 2, P], within `overshoot` bins of the spread.
+
+    `earlier_cost` [B] is that without the last path, in a search that may add more.
+    """
     spread, slack = link.spread, overshoot
     low = places.new_tensor([[-slack], [spread.min_doppler - slack]])
     high = places.new_tensor([[spread.max_delay + slack], [spread.max_doppler + slack]])
@@ -82,9 +87,11 @@ def refine(
         curvature, descent = state.curvature * (free[:, None] & free[..., None]), state.descent
         ridge = damping[:, None] * curvature.diagonal(dim1=1, dim2=2).abs() + noise[:, None]
         step = torch.cholesky_solve((descent * free)[..., None], loaded_cholesky(curvature, ridge))
-        unexplained = (state.cost - most_noise).clamp_min(0)
+        unexplained = state.cost - most_noise
+        if earlier_cost is not None:
+            unexplained = unexplained.minimum(earlier_cost - state.cost)
         promise = (step[..., 0] * descent).sum(-1)
-        moving = indices_of(promise > _SETTLED * noise + _SHARE * unexplained)
+        moving = indices_of(promise > _SETTLED * noise + _SHARE * unexplained.clamp_min(0))
         if not len(moving):
             break
         step = step[moving].view(len(moving), 2, -1).clamp(-_LONGEST_STEP, _LONGEST_STEP)
