@@ -1,7 +1,6 @@
 # @package _global_
 # The baselines' options for mimo_mmwave, from `make tune`.
 estimators:
-  focuss: {delay_oversampling: 1, doppler_oversampling: 1, norm: 0.1, regularisation: 1.0}
-  rg_bl: {delay_oversampling: 1, doppler_oversampling: 1, noise_scale: 3.0}
-  sbl: {delay_oversampling: 1, doppler_oversampling: 1, noise_scale: 4.0}
-  wiener: {delay_oversampling: 1, doppler_oversampling: 1}
+  omp: {margin: 3.5, ridge: 8.0}
+  rg_bl: {iterations: 20, noise_scale: 3.0}
+  sbl: {iterations: 20, noise_scale: 8.0}

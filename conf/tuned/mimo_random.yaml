@@ -1,7 +1,9 @@
 # @package _global_
 # The baselines' options for mimo_random, from `make tune`.
 estimators:
-  focuss: {delay_oversampling: 1, doppler_oversampling: 1, norm: 0.1, regularisation: 1.0}
-  rg_bl: {delay_oversampling: 1, doppler_oversampling: 1, noise_scale: 3.0}
-  sbl: {delay_oversampling: 1, doppler_oversampling: 1, noise_scale: 4.0}
-  wiener: {delay_oversampling: 1, doppler_oversampling: 1}
+  focuss: {regularisation: 1.0}
+  omp: {ridge: 8.0}
+  omp_fine: {delay_oversampling: 2, doppler_oversampling: 2, margin: 0.0, ridge: 8.0}
+  rg_bl: {iterations: 20, noise_scale: 3.0}
+  rg_omp: {ridge: 1.0}
+  sbl: {noise_scale: 3.0}
