@@ -35,7 +35,11 @@ def nmse(rows):
 
 
 def test_zak_veh_a_table():
-    found = board("+exp=zak_hybrid pilot_snr_db=[0,10,20,30] data_snr_db=[15]", 384)
+    found = board(
+        "+exp=zak_hybrid pilot_snr_db=[0,10,20,30] data_snr_db=[15] "
+        "estimators=[model_free,model_dependent,hybrid,mmle,wiener,sbl,newton,genie,crlb]",
+        384,
+    )
     for label, table in {
         "model_free": [2.3, -7.4, -15.5, -19.0],
         "model_dependent": [-10.7, -12.0, -12.2, -12.2],
@@ -50,7 +54,7 @@ def test_zak_veh_a_table():
     }.items():
         assert (nmse(found[label]) - table < 1).all(), label
     assert (nmse(found["newton"]) - nmse(found["crlb"]) < 1.5).all()
-    for label in found.keys() - {"genie", "perfect"}:
+    for label in found.keys() - {"genie"}:
         assert (nmse(found[label]) > nmse(found["genie"])).all(), label
 
 
@@ -99,7 +103,11 @@ def test_newton_reaches_the_bound_on_random_delays_and_stays_sound_on_tdl():
 
 
 def test_squint_costs_the_threshold_method_but_not_omp():
-    found = board("+exp=squint pilot_peak_snr_db=[45]", 24)
+    found = board(
+        "+exp=squint pilot_peak_snr_db=[45] "
+        "estimators=[omp,omp_ignoring_squint,threshold,ignore_squint,closed_form]",
+        24,
+    )
     assert nmse(found["omp"]) < 10 * math.log10(3e-4)
     assert nmse(found["omp"]) < nmse(found["threshold"]) - 5
     assert nmse(found["omp_ignoring_squint"]) > nmse(found["omp"]) + 3
@@ -107,7 +115,7 @@ def test_squint_costs_the_threshold_method_but_not_omp():
 
 
 def test_sharing_the_support_pays_and_gains_from_receive_antennas():
-    found = board("+exp=mimo_rg pilot_snr_db=[4]", 32)
+    found = board("+exp=mimo_rg pilot_snr_db=[4] estimators=[rg_bl,omp,sbl,wiener,focuss]", 32)
     for label in ("omp", "sbl", "wiener", "focuss"):
         assert nmse(found["rg_bl"]) < nmse(found[label]), label
     few, many = (

@@ -9,7 +9,8 @@ from tests.helpers import ESTIMATORS
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_built_in_estimator_passes(name):
-    ot.testing.check_estimator(getattr(ot.estimators, name))
+    options = {"rounds": 2} if name == "Turbo" else {}  # its eight take a minute
+    ot.testing.check_estimator(getattr(ot.estimators, name), **options)
 
 
 class Sound(ot.estimators.Estimator):

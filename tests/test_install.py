@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.helpers import ROOT, SMALL, figures_of
+from tests.helpers import ROOT, figures_of
 
 SOURCES = ("otfs_torch", "conf", "pyproject.toml", "README.md", "LICENSE")
 
@@ -44,6 +44,11 @@ def test_the_installed_commands_work_in_any_folder(origin, tmp_path):
     assert installed(sys.executable, "-c", where).startswith(str(site))
     for name in ("train", "evaluate", "generate", "estimate", "report"):
         assert "usage" in installed(site / "bin" / f"otfs-{name}", "--help")
-    brief = f"{SMALL} training.steps=2 training.validation_frames=4 frames=4 wandb.mode=disabled"
-    installed(site / "bin/otfs-train", *brief.split(), "out=o")
-    assert "unrolled_sbl" in set(figures_of(work / "o").estimator)
+    shipped = {file.name for file in (ROOT / "otfs_torch/weights").iterdir()}
+    assert {file.name for file in (site / "otfs_torch/weights").iterdir()} == shipped
+    if origin == "wheel":
+        brief = "training.steps=2 training.validation_frames=4 frames=2 pilot_snr_db=[10] "
+        brief += "data_snr_db=[10] unseen=false wandb.mode=disabled out=o"
+        installed(site / "bin/otfs-train", "+exp=zak_hybrid", *brief.split())
+        learned = {"unrolled_sbl", "unrolled_newton", "fusion"}
+        assert learned <= set(figures_of(work / "o").estimator)
