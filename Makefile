@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test bench weights tune leaderboard reproduce
+.PHONY: run test oldest docs bench weights tune leaderboard reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
@@ -11,7 +11,21 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/mkdocs build --strict
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The tests again, with every dependency but torch at its lower bound. Sionna asks for newer ones
+# than the package does, so it goes in without its own.
+oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/requirements.txt
+	.venv-oldest/bin/pip install -q -r .venv-oldest/requirements.txt
+	.venv-oldest/bin/pip install -q --no-deps $(shell grep -i '^sionna\|^importlib_res' requirements.txt)
+	.venv-oldest/bin/pip install -q --no-deps --no-build-isolation -e .
+	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed

@@ -1,4 +1,4 @@
-"""Runs every estimator on every experiment, and writes `docs/leaderboard.md`."""
+"""Runs every estimator on every experiment, and writes `docs/leaderboard.md` and its picture."""
 
 import argparse
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from benchmarks import headline
 from benchmarks.jobs import DOCS, Job, run_all
 from benchmarks.pages import markdown_table, render
 from otfs_torch.cli.catalog import options
@@ -171,6 +172,9 @@ def main() -> None:
         print(text)
     else:
         (DOCS / "leaderboard.md").write_text(text, "utf-8")
+        panels = headline.jobs(arguments.out)
+        run_all(panels.values(), arguments.processes)
+        headline.draw(panels, DOCS / "leaderboard.png")
 
 
 if __name__ == "__main__":

@@ -23,10 +23,18 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in lines]
 
 
-@pytest.mark.parametrize("code", [code for page in PAGES for code in blocks(page, "python")])
-def test_python_blocks_run(code, capsys):
-    exec(code, {"__name__": "example"})
-    assert "nan" not in capsys.readouterr().out
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.stem)
+def test_python_blocks_run(page, capsys):
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    printed = capsys.readouterr().out
+    assert "nan" not in printed
+    if page.stem == "index":
+        assert re.search(r"\(34, 13\).*NMSE -17 dB.*NMSE -39 dB", printed, re.DOTALL)
+        assert re.findall(r"^\d +(\w+) .* (\d)$", printed, re.MULTILINE) == [
+            ("ridge", "3"),
+            ("newton", "1"),
+            ("fusion", "1"),
+        ]
 
 
 def test_the_readmes_commands_run(command):
@@ -43,7 +51,7 @@ def test_the_readmes_commands_run(command):
 def test_settings_in_the_docs_exist(page):
     for words in commands(page):
         if any(word.startswith("+exp=") for word in words) and "--multirun" not in words:
-            assert compose([word for word in words if "=" in word])["name"] != "otfs"
+            assert compose([word for word in words if re.match(r"[^-].*=", word)])["name"] != "otfs"
 
 
 @every_page
@@ -55,7 +63,7 @@ def test_links_lead_somewhere(page):
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"\W+", "-", heading.lower()) for heading in headings]
 
 
 def test_the_tour_runs_and_draws_its_pictures(tmp_path, monkeypatch):
@@ -71,7 +79,9 @@ def test_every_public_name_has_a_docstring():
         found += [getattr(module, name) for name in module.__all__]
     assert len(found) > 60
     for public in found:
+        # A dataclass without one is given its signature.
         assert public.__doc__, public
+        assert not public.__doc__.startswith(f"{public.__name__}("), public
         for name, member in vars(public).items() if inspect.isclass(public) else ():
             if not name.startswith("_") and (
                 inspect.isfunction(member) or isinstance(member, property)

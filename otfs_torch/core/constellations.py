@@ -14,8 +14,9 @@ from otfs_torch.core import checks
 class QAM:
     """4-, 16- or 64-QAM at unit mean energy. Even bits set the real part, odd bits the imaginary.
 
-    >>> QAM(16).decide(QAM(16).map(torch.tensor([1, 0, 1, 1]))).tolist()
-    [1, 0, 1, 1]
+    Examples:
+        >>> QAM(16).decide(QAM(16).map(torch.tensor([1, 0, 1, 1]))).tolist()
+        [1, 0, 1, 1]
     """
 
     order: int = 4
@@ -92,9 +93,8 @@ class QAM:
         """The mean and variance of the sent points, given `symbols` with a Gaussian error."""
         weights, levels = self._evidence(symbols, variance)[0].softmax(0), self.levels(variance)
         mean, square = (torch.tensordot(x, weights, 1) for x in (levels, levels.square()))
-        return torch.view_as_complex(mean.contiguous()), (square - mean.square()).sum(-1).clamp_min(
-            0
-        )
+        spread = (square - mean.square()).sum(-1).clamp_min(0)
+        return torch.view_as_complex(mean.contiguous()), spread
 
     def decide(self, symbols: Complex[Tensor, "*batch symbols"]) -> UInt8[Tensor, "*batch bits"]:
         """The bits of the nearest points."""

@@ -15,8 +15,9 @@ class Grid:
 
     A frame lasts N / spacing seconds and occupies M · spacing hertz.
 
-    >>> Grid(delay_bins=64, doppler_bins=24, spacing=15e3).doppler_resolution
-    625.0
+    Examples:
+        >>> Grid(delay_bins=64, doppler_bins=24, spacing=15e3).doppler_resolution
+        625.0
     """
 
     delay_bins: int

@@ -31,10 +31,11 @@ def lattice(
     It has these many points a bin along each axis. The delay runs fastest, so `reshape(-1, D)`
     gives a map [Dopplers, D delays].
 
-    >>> import otfs_torch as ot
-    >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(10, 5, 1e4)), ot.pilots.Exclusive(), 1e-5, 2000)
-    >>> [points.tolist() for points in lattice(link)]
-    [[0.0, 1e-05, 0.0, 1e-05, 0.0, 1e-05], [-2000.0, -2000.0, 0.0, 0.0, 2000.0, 2000.0]]
+    Examples:
+        >>> import otfs_torch as ot
+        >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(10, 5, 1e4)), ot.pilots.Exclusive(), 1e-5, 2000)
+        >>> [points.tolist() for points in lattice(link)]
+        [[0.0, 1e-05, 0.0, 1e-05, 0.0, 1e-05], [-2000.0, -2000.0, 0.0, 0.0, 2000.0, 2000.0]]
     """
     grid = lattice_of(link, delay_oversampling, doppler_oversampling)
     delay, doppler = grid.points(torch.device("cpu"))

@@ -117,6 +117,5 @@ def compressed(link: Link, exact: DirectDictionary, values: Tensor) -> tuple[Dic
         coordinates.append(
             torch.linalg.solve_triangular(factor, rows @ values[own].mH, upper=False).mH
         )
-    return MixedDictionary(shared, torch.cat(mixes), link.tx_antennas), torch.cat(
-        coordinates
-    ).resolve_conj()
+    dictionary = MixedDictionary(shared, torch.cat(mixes), link.tx_antennas)
+    return dictionary, torch.cat(coordinates).resolve_conj()
