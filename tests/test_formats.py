@@ -19,7 +19,9 @@ MODELS = "checkpoints=[unrolled_sbl.ckpt,unrolled_mmle.ckpt,learned_hybrid.ckpt]
 
 @pytest.fixture(params=SAMPLES, ids=lambda folder: folder.name)
 def sample(request, command):
-    shutil.copytree(request.param, ".", dirs_exist_ok=True)
+    """A version's folder holds only the files whose format changed."""
+    for folder in SAMPLES[: SAMPLES.index(request.param) + 1]:
+        shutil.copytree(folder, ".", dirs_exist_ok=True)
 
 
 def assert_as_recorded(folder):
@@ -62,3 +64,11 @@ def test_a_checkpoint_that_holds_code_is_refused_without_running_it(command):
     Path("bad.ckpt").write_bytes(pickle.dumps(Payload(), protocol=2))
     assert "bad.ckpt" in command("evaluate", BOARD, "checkpoints=[bad.ckpt]", status=2).err
     assert not Path("ran").exists()
+
+
+def test_a_run_of_format_2_keeps_its_rate_and_ranks(command):
+    shutil.copytree(ROOT / "tests/samples/v2/run", "run")
+    command("report", "run --out o")
+    columns = ["estimator", "rate", "rate_low", "nmse_rank", "nmse_gap_db", "ber_rank"]
+    assert figures_of("run")[columns].notna().all(axis=None)
+    pd.testing.assert_frame_equal(figures_of("o")[columns], figures_of("run")[columns])
