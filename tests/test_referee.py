@@ -108,6 +108,28 @@ def test_our_estimators_do_not_worsen_as_the_noise_falls_beside_data(settings):
         assert name != "Newton" or curve[2] < -50
 
 
+@pytest.mark.parametrize("settings", ["+exp=zak_superimposed", "+exp=otfs_vs_ofdm scheme=ofdm"])
+def test_our_estimators_do_not_worsen_as_the_noise_falls_without_a_guard(settings):
+    source = experiment(settings).source
+    frames = source.draw(12)
+    for name in ("Newton", "SBL", "Wiener"):
+        estimator = getattr(ot.estimators, name)(source.link)
+        curve = [decibels(frames.nmse(estimator(frames.observe(x - 10, x)))) for x in (5, 30, 60)]
+        assert curve[0] < -5, (name, curve)
+        assert (np.diff(curve) < 0.3).all(), (name, curve)
+
+
+@pytest.mark.parametrize("snr", [0, 15, 50])
+def test_the_linear_model_of_a_superimposed_pilot_has_unit_columns_and_the_true_noise(snr):
+    source = experiment("+exp=zak_superimposed").source
+    frames = source.draw(32)
+    seen, paths = frames.observe(snr - 10, snr), frames.paths
+    problem = ot.sensing.linear_model(source.link, seen, paths.delay, paths.doppler)
+    noise = problem.y - (problem.matrix @ paths.gain[..., None])[..., 0]
+    assert abs(decibels(problem.matrix.abs().square().sum(-2))) < 1
+    assert abs(decibels(noise.abs().square().mean(-1) / problem.noise_var)) < 1
+
+
 @pytest.mark.parametrize("snr", [15, 35, 55])
 def test_data_at_the_guards_edge_is_not_taken_for_paths(snr):
     link = ot.Link(ot.waveforms.Sampled(ot.Grid(64, 24, 15e3)), ot.pilots.Embedded(), 1.25e-5, 815)

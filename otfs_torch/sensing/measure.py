@@ -13,7 +13,7 @@ from otfs_torch.sensing.dictionary import Dictionary, Measurement
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolated import InterpolatedDictionary
 from otfs_torch.sensing.mixed import compressed
-from otfs_torch.sensing.reading import reading_of
+from otfs_torch.sensing.reading import has_coloured_leakage, reading_of
 
 _RUNGS_A_DECADE = 2
 _LOWEST_RUNG, _HIGHEST_RUNG = -9, 0  # noise from 45 dB below the data up to its power
@@ -35,7 +35,7 @@ def _data_power(link: Link, received: Received) -> Tensor:
 
 def _measured(link: Link, received: Received, noise_share: float | None) -> Measurement:
     frames = received.frames
-    noise_share = noise_share if link.layout.shares_frame else None
+    noise_share = noise_share if has_coloured_leakage(link) else None
     reading = reading_of(link, noise_share)
 
     def build() -> tuple[DirectDictionary, Dictionary, Tensor | None]:
@@ -70,7 +70,7 @@ def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], lis
     Frames whose SNRs lie on one rung of a ladder share a dictionary.
     """
     received = Received.pilot(link, seen).flat()
-    if not link.layout.shares_frame or received.frames.is_meta:
+    if not has_coloured_leakage(link) or received.frames.is_meta:
         return [], [_measured(link, received, 1.0)]
     data_power = _data_power(link, received).clamp_min(1e-30)
     least = data_power * 10 ** (_LOWEST_RUNG / _RUNGS_A_DECADE)

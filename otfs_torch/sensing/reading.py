@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import fft2, ifft2
 
 from otfs_torch.core.memo import memo_of
-from otfs_torch.core.tensors import power, unit_probe
+from otfs_torch.core.tensors import energy, power, unit_probe
 from otfs_torch.core.transforms import dzt
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
@@ -30,6 +30,11 @@ class Reading:
     subspace: Subspace | None
     noise_gain: float = 1.0
     data_gain: float = 0.0
+
+
+def has_coloured_leakage(link: Link) -> bool:
+    """Whether data reaches the pilot unevenly. Data on every bin is white as it is."""
+    return link.layout.shares_frame and link.overhead > 0
 
 
 def reading_of(link: Link, noise_share: float | None) -> Reading:
@@ -90,21 +95,25 @@ def _weighted_against_data(link: Link, whole: Sounding) -> tuple[Sounding, tuple
     return replace(whole, bins=bins, weights=trust.sqrt()), gains
 
 
-def _leak_margin(link: Link) -> float:
-    """Without a guard there is no edge, and every path leaks alike."""
-    return _LEAK_MARGIN if link.overhead else 1.0
-
-
 def _toward_edges(shares: Tensor) -> Tensor:
     return ((shares - _EDGE_SHARE) / (1 - 2 * _EDGE_SHARE)).clamp(0, 1)
+
+
+def _unit_scale(link: Link, sounding: Sounding, basis: Tensor | None = None) -> float:
+    """The factor that gives whitened atoms unit energy again, which estimators' priors assume."""
+    shares = (torch.arange(7, dtype=torch.float64)[None] + 0.5) / 7
+    atoms = sounding.echoes(*_across_spread(link, shares, shares), link.grid)
+    return float(energy(atoms if basis is None else atoms @ basis).mean().rsqrt())
 
 
 def _whitened_bins(link: Link, plain: Reading, noise_share: float) -> Reading:
     """Evens out noise plus leaked data bin by bin, for a spread too wide for a subspace."""
     shares = _toward_edges((torch.arange(8, dtype=torch.float64) + 0.5) / 8)
-    leak = memo_of(link)("leak by bin", lambda: _leak_margin(link) * _leak_by_bin(link, shares))
+    leak = memo_of(link)("leak by bin", lambda: _LEAK_MARGIN * _leak_by_bin(link, shares))
     weights = (1 + leak / noise_share).rsqrt()
-    return Reading(replace(plain.sounding, weights=weights), None)
+    weights = weights * _unit_scale(link, replace(plain.sounding, weights=weights))
+    gain = float(weights.max().square())  # of the bin with least leakage; the others are made alike
+    return Reading(replace(plain.sounding, weights=weights), None, gain, gain * float(leak.min()))
 
 
 def _leak_covariance(link: Link, sounding: Sounding, basis: Tensor) -> Tensor:
@@ -117,7 +126,8 @@ def _leak_covariance(link: Link, sounding: Sounding, basis: Tensor) -> Tensor:
         echoes = replace(sounding, sent=data).echoes(*_across_spread(link, *shares), link.grid)
         leaks.append(echoes.flatten(1) @ basis)
     leak = torch.cat(leaks)
-    return _leak_margin(link) * leak.mH @ leak / len(leak)
+    # This divisor makes the inverse unbiased, and that is what whitens.
+    return _LEAK_MARGIN * leak.mH @ leak / (len(leak) - basis.shape[1])
 
 
 def _whitened_subspace(link: Link, plain: Reading, noise_share: float) -> Reading:
@@ -130,5 +140,8 @@ def _whitened_subspace(link: Link, plain: Reading, noise_share: float) -> Readin
     noise = sounding.weights[:, None] * basis
     spectrum, axes = torch.linalg.eigh(noise.mH @ noise + leak / noise_share)
     whiten = axes * spectrum.rsqrt()
+    whiten = whiten * _unit_scale(link, sounding, basis @ whiten)
+    # Noise counts as in the direction that has most of it, since a guard puts the pilot there.
+    noise_gain = float(torch.linalg.matrix_norm(noise @ whiten, 2).square())
     leak_gain = float((whiten.mH @ leak @ whiten).diagonal().real.mean())
-    return Reading(sounding, subspace.times(whiten), 1.0, leak_gain)
+    return Reading(sounding, subspace.times(whiten), noise_gain, leak_gain)
