@@ -71,11 +71,10 @@ def _throughputs(outcomes: Sequence[Outcome], swept: str | None) -> Iterator[tup
         runs = [(x, rows) for x in outcomes if len(rows := _best_receiver(View(x), y))]
         if len(runs) < 2:
             continue
-        labelled = pd.concat(
-            rows.assign(estimator=f"{_name(x, settings)}: " + rows["receiver"]) for x, rows in runs
-        )
+        links = pd.concat(rows.assign(link=_name(x, settings)) for x, rows in runs)
+        links["estimator"] = links["link"] + ": " + links["receiver"]
         title = "Each link with its best receiver"
-        yield f"{y}_by_sent_energy", figures.curves(labelled, "sent_snr_db", y, title)
+        yield f"{y}_by_sent_energy", figures.curves(links, "sent_snr_db", y, title, look_by="link")
         low = max(rows["sent_snr_db"].min() for _, rows in runs)
         high = min(rows["sent_snr_db"].max() for _, rows in runs)
         if swept and y in ("goodput", "rate") and low <= high:

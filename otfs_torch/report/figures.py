@@ -85,11 +85,18 @@ def _draw_curve(axes: Axes, rows: pd.DataFrame, x: str, y: str, look: dict, labe
 
 
 @mpl.rc_context(RC)
-def curves(results: pd.DataFrame, x: str, y: str, title: str, by: Sequence[str] = ()) -> Figure:
+def curves(
+    results: pd.DataFrame,
+    x: str,
+    y: str,
+    title: str,
+    by: Sequence[str] = (),
+    look_by: str = "estimator",
+) -> Figure:
     """`y` against `x` for each estimator, with a line style for each value of the columns `by`.
 
-    Bars are 95% intervals. A dotted bar is a BER that too few frames carry, and an arrow the
-    upper limit of a point with no errors.
+    The column `look_by` decides colours and markers. Bars are 95% intervals. A dotted bar is a BER
+    that too few frames carry, and an arrow the upper limit of a point with no errors.
     """
     figure = Figure(figsize=(4.8, 4))
     axes = figure.subplots()
@@ -97,11 +104,11 @@ def curves(results: pd.DataFrame, x: str, y: str, title: str, by: Sequence[str] 
     by = [name for name in by if results[name].nunique(dropna=False) > 1]
     variants = [", ".join(named(name, r[name]) for name in by) for _, r in results.iterrows()]
     dashes = {name: DASHES[i % len(DASHES)] for i, name in enumerate(dict.fromkeys(variants))}
-    looks = styles(results["estimator"])
+    looks = styles(results[look_by])
     for (label, variant), rows in results.assign(_by=variants).groupby(
         ["estimator", "_by"], sort=False
     ):
-        look = looks[str(label)] | ({"linestyle": dashes[str(variant)]} if by else {})
+        look = looks[rows[look_by].iloc[0]] | ({"linestyle": dashes[str(variant)]} if by else {})
         rows = rows.drop_duplicates(x).sort_values(x)
         _draw_curve(axes, rows, x, y, look, f"{label}, {variant}" if by else str(label))
     ticks = np.unique(results[x].to_numpy(float))

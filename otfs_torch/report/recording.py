@@ -51,7 +51,7 @@ def _where_found(recording: Recording, table: pd.DataFrame) -> Figure:
     axes.set(xlabel="First sample", ylabel="Frequency offset (Hz)", title="Where the frames are")
     axes.set_xlim(0, recording.samples or None)
     axes.ticklabel_format(useOffset=False)
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
