@@ -39,8 +39,11 @@ POINTS = {
 }
 _LEFT_OUT = {"perfect", "ignore_squint", "closed_form", "true_support", "crlb_pilot", "crlb_data"}
 _LEFT_OUT |= {"rg_bl_paper"}
-# On frames of over 16,000 bins these take 20 s a frame or more.
-_TOO_SLOW = {"squint": {"turbo", "data_aided", "data_aided_newton"}, "mimo_mmwave": {"turbo"}}
+# On frames of over 16,000 bins these take many seconds each.
+TOO_SLOW = {
+    "squint": {"turbo", "data_aided", "data_aided_newton", "offgrid_sbl"},
+    "mimo_mmwave": {"turbo"},
+}
 _GROUPS = ("pilot", "data")
 
 
@@ -60,7 +63,7 @@ def _jobs(root: Path, experiment: str) -> list[Job]:
     built = Experiment(compose(common))
     left_out = _LEFT_OUT | {"genie_data" if built.link.layout.shares_frame else "genie_pilot"}
     left_out |= set() if built.settings["antenna_gains"] == "array" else {"genie_angles"}
-    left_out |= _TOO_SLOW.get(experiment, set())
+    left_out |= TOO_SLOW.get(experiment, set())
     left_out |= options("model").keys() - {"fusion"}  # those are trained here
     ready = ",".join(name for name in options("estimators") if name not in left_out)
     models = (

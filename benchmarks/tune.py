@@ -17,7 +17,7 @@ import torch
 import yaml
 
 from benchmarks.jobs import in_parallel
-from benchmarks.leaderboard import POINTS
+from benchmarks.leaderboard import POINTS, TOO_SLOW
 from otfs_torch.cli.catalog import CONF
 from otfs_torch.cli.components import shipped
 from otfs_torch.cli.experiment import Experiment
@@ -142,7 +142,9 @@ def main(words: Sequence[str] | None = None) -> None:
     arguments = parser.parse_args(words)
     labels: dict[Tuning, list[str]] = {}
     for experiment, label in product(arguments.experiments, arguments.estimators):
-        labels.setdefault(Tuning(experiment, label, arguments.frames).stand_in(), []).append(label)
+        if label not in TOO_SLOW.get(experiment, ()):
+            tuning = Tuning(experiment, label, arguments.frames).stand_in()
+            labels.setdefault(tuning, []).append(label)
     for tuning, options in in_parallel(Tuning.run, list(labels), arguments.processes):
         for label in labels[tuning]:
             write(arguments.out, tuning.experiment, label, options)

@@ -1,12 +1,12 @@
 # @package _global_
 # The baselines' options for otfs_vs_ofdm, from `make tune`.
 estimators:
-  focuss: {delay_oversampling: 1, doppler_oversampling: 1, norm: 0.1, regularisation: 0.5}
+  focuss: {regularisation: 1.0}
   newton: {margin: 1.0}
   offgrid_sbl: {max_paths: 48}
   omp: {ridge: 1.0}
   path_by_path: {tolerance: 5.0}
-  rg_bl: {noise_scale: 1.0}
+  rg_bl: {noise_scale: 3.0}
   rg_omp: {ridge: 1.0}
-  sbl: {noise_scale: 1.0}
+  sbl: {noise_scale: 3.0}
   tse: {noise_stop: 6.0}

@@ -1,12 +1,11 @@
 # @package _global_
 # The baselines' options for zak_superimposed, from `make tune`.
 estimators:
-  focuss: {norm: 0.1, regularisation: 0.5}
-  newton: {margin: 1.0}
-  offgrid_sbl: {max_paths: 48}
+  focuss: {regularisation: 1.0}
+  offgrid_sbl: {max_paths: 8}
   omp: {ridge: 1.0}
   omp_fine: {margin: 1.5}
-  rg_bl: {noise_scale: 1.0}
+  rg_bl: {noise_scale: 3.0}
   rg_omp: {ridge: 1.0}
-  sbl: {noise_scale: 1.0}
+  sbl: {noise_scale: 3.0}
   tse: {noise_stop: 6.0}
