@@ -1,6 +1,6 @@
 """Trains the weights that `Fusion` ships with, on random links and channels.
 
-No channel here is a standard profile. The four explanations do not depend on the weights, so each
+No channel here is a standard profile. The five explanations do not depend on the weights, so each
 frame is estimated once, and kept as the network's input and the inner products of their errors.
 """
 
@@ -85,7 +85,7 @@ def _link(rng: Generator) -> ot.Link:
 
 @torch.no_grad()
 def examples(seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """One random link's features [frames, F], and its errors' inner products [frames, 4, 4]."""
+    """One random link's features [frames, F], and its errors' inner products [frames, 5, 5]."""
     rng, link = np.random.default_rng([1, seed]), None
     while link is None:
         with suppress(ot.NotApplicableError):

@@ -9,7 +9,8 @@ import otfs_torch as ot
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.methods import methods
-from tests.helpers import decibels, relative_error, simulator, vector
+from otfs_torch.sensing.measure import measure
+from tests.helpers import decibels, experiment, relative_error, simulator, vector
 
 
 def board(overrides, frames):
@@ -87,6 +88,18 @@ def test_data_aided_table_and_error_rates():
     assert (nmse(found["data_aided"]) < nmse(found["path_by_path"]) - 1).all()
     assert found["data_aided"].ser.iloc[3] < 1.5 * found["perfect"].ser.iloc[3] + 1e-4
     assert found["threshold"].ser.iloc[2:].min() > 0.05
+
+
+def test_one_search_gives_newtons_fit_at_each_margin():
+    frames = experiment("+exp=zak_hybrid").source.draw(16)
+    link, margins = frames.link, (1.0, 6.5, 1e9)
+    measurement = measure(link, frames.observe(3, 20))
+    fits = ot.estimators.Newton(link).fits_at(measurement, margins)
+    for fit, margin in zip(fits, margins, strict=True):
+        alone = ot.estimators.Newton(link, margin=margin).fit_paths(measurement)
+        torch.testing.assert_close(fit.gain, alone.gain, atol=1e-3, rtol=0)
+    counts = [int((fit.gain != 0).sum()) for fit in fits]
+    assert counts[0] > counts[1] > counts[2] == 0
 
 
 def test_newton_reaches_the_bound_on_random_delays_and_stays_sound_on_tdl():

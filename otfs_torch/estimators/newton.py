@@ -1,9 +1,11 @@
 """Greedy path search with joint Gauss-Newton refinement."""
 
+from collections.abc import Sequence
+
 import torch
 
 from otfs_torch.core import checks
-from otfs_torch.core.tensors import energy, power
+from otfs_torch.core.tensors import energy, indices_of, power
 from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.aliases import sees_aliases
@@ -48,36 +50,49 @@ class Newton(PathEstimator):
         self.max_paths = checks.whole("max_paths", max_paths)
         self.iterations = checks.whole("iterations", iterations, 0)
         self.overshoot = checks.number("overshoot", overshoot, 0, REACH - 0.1)
-        gains = link.rx_antennas * link.tx_antennas
-        self._level = noise_level(link, gains, checks.number("margin", margin, 0))
+        self.margin = checks.number("margin", margin, 0)
         self._search = finest_lattice(link, None, None, _SEARCH_POINTS)
 
     def fit_paths(self, measurement: Measurement) -> Fit:
-        found = self._grow(measurement)
+        return self.fits_at(measurement, [self.margin])[0]
+
+    def fits_at(self, measurement: Measurement, margins: Sequence[float]) -> list[Fit]:
+        """The fit at each of the rising `margins`, from one search: a higher one stops sooner."""
         # Each path is shrunk as its own strength suggests, which also silences the padding.
-        return refitted(measurement, found, power(found.gain).mean((1, 2)))
+        return [
+            refitted(measurement, found, power(found.gain).mean((1, 2)))
+            for found in self._grow(measurement, margins)
+        ]
 
-    def _grow(self, measurement: Measurement) -> Fit:
+    def _grow(self, measurement: Measurement, margins: Sequence[float]) -> list[Fit]:
         slack = REACH if sees_aliases(self.link) else self.overshoot
+        gains = self.link.rx_antennas * self.link.tx_antennas
+        levels = [noise_level(self.link, gains, margin) for margin in margins]
         with torch.inference_mode():  # its many small operations then cost less
-            found = self._add_paths(measurement.narrowed(self.link.spread, slack))
-        return Fit(found.gain.clone(), found.delay.clone(), found.doppler.clone())
+            fits = self._add_paths(measurement.narrowed(self.link.spread, slack), levels)
+        return [Fit(fit.gain.clone(), fit.delay.clone(), fit.doppler.clone()) for fit in fits]
 
-    def _add_paths(self, measurement: Measurement) -> Fit:
-        growth = Growth(measurement, self.max_paths, self.link.tx_antennas)
+    def _add_paths(self, measurement: Measurement, levels: Sequence[float]) -> list[Fit]:
+        growths = [Growth(measurement, self.max_paths, self.link.tx_antennas) for _ in levels]
         residual, cost = measurement.values, energy(measurement.values, 2)
         places = residual.new_zeros(len(residual), 2, 0, dtype=torch.float64)
+        weakest = torch.full_like(cost, torch.inf)  # the least that a path has explained
         for _ in range(self.max_paths):
-            live = growth.measurement
+            live = growths[0].measurement
             match = power(live.dictionary.correlate(self._search, residual)).sum((1, 3))
             best = (match / live.dictionary.energies(self._search)).argmax(-1, True)
             places = torch.cat([places, torch.stack(self._search.positions(best), 1)], -1)
             state = refine(
                 self.link, live, places, self.iterations, self.overshoot, earlier_cost=cost
             )
-            keep = growth.keep(cost - state.cost > self._level * live.noise)
+            earlier, weakest = weakest, torch.minimum(weakest, (cost - state.cost) / live.noise)
+            for growth, level in zip(growths, levels, strict=True):
+                if len(growth.keep(weakest[indices_of(earlier > level)] > level)):
+                    sure = indices_of(weakest > level)
+                    growth.record(state.gain[sure], state.places[sure])
+            keep = indices_of(weakest > levels[0])
             if not len(keep):
                 break
             places, residual, cost = state.places[keep], state.residual[keep], state.cost[keep]
-            growth.record(state.gain[keep], places)
-        return growth.fit()
+            weakest = weakest[keep]
+        return [growth.fit() for growth in growths]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.shipped import WEIGHTS
+from otfs_torch.core.tensors import power
 from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.estimators.learned.mixing import compared, comparison_count, perceptron
 from otfs_torch.estimators.newton import Newton
@@ -19,18 +20,27 @@ from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.least_squares import echo_of
 
-_EXPERTS = 4
-_LINK_FEATURES = 7
+_EXPERTS = 5
+_MARGINS = 3.5, 6.5  # the higher keeps only sure paths, which pays where a few hold all the power
+_OWN_FEATURES = 11
 _WIDTH = 48
 
 
-class Fusion(PathEstimator):
-    """A weighted mean of four explanations of each frame, from sparse to diffuse.
+def _strength_range(fit: Fit, noise: Tensor) -> Tensor:
+    """The logarithms [B, 2] of the weakest and the strongest path's power over the noise."""
+    strength = power(fit.gain).mean((1, 2)) / noise[:, None]
+    strongest = strength.amax(-1, True)
+    weakest = strength.where(strength > 0, strongest).amin(-1, True)
+    return torch.cat([weakest, strongest], 1).log1p().clamp_max(25) / 4
 
-    They are `Newton`'s few paths, `RGOMP`'s paths on whole bins, `RGBL`'s clusters and `Wiener`'s
-    even spread. A small network weighs them by what each leaves unexplained, how many paths it
-    takes and how far they differ, all in units of the noise. So one set of weights serves every
-    grid, waveform, pilot layout and antenna count.
+
+class Fusion(PathEstimator):
+    """A weighted mean of five explanations of each frame, from sparse to diffuse.
+
+    They are `Newton`'s few paths, only the surest of those, `RGOMP`'s paths on whole bins,
+    `RGBL`'s clusters and `Wiener`'s even spread. A small network weighs them by what each leaves
+    unexplained, how many paths it takes and how far they differ, all in units of the noise. So one
+    set of weights serves every grid, waveform, pilot layout and antenna count.
 
     Args:
         link: the link.
@@ -41,20 +51,22 @@ class Fusion(PathEstimator):
 
     def __init__(self, link: Link, pretrained: bool = True) -> None:
         super().__init__(link)
-        self.newton, self.omp = Newton(link), RGOMP(link, max_paths=16, margin=3.5, ridge=1.0)
+        self.newton = Newton(link)
+        self.omp = RGOMP(link, max_paths=16, margin=3.5, ridge=1.0)
         self.sbl, self.wiener = RGBL(link), Wiener(link)
         with torch.random.fork_rng(devices=[], enabled=checks.flag("pretrained", pretrained)):
-            self.network = perceptron(comparison_count(_EXPERTS) + _LINK_FEATURES, _WIDTH, _EXPERTS)
+            self.network = perceptron(comparison_count(_EXPERTS) + _OWN_FEATURES, _WIDTH, _EXPERTS)
         if pretrained:
             self.network.load_state_dict(torch.load(WEIGHTS / "fusion.pt", weights_only=True))
 
     def explanations(self, measurement: Measurement) -> tuple[list[Fit], Tensor]:
-        """The four fits, and the network's input [B, features]."""
+        """The five fits, and the network's input [B, features]."""
         link, lattice = self.link, self.sbl.lattice
-        fits = [x.fit_paths(measurement) for x in (self.newton, self.omp, self.sbl, self.wiener)]
-        fits[1] = fits[1].strongest(self.omp.max_paths)
+        sparse = self.newton.fits_at(measurement, _MARGINS)
+        whole = self.omp.fit_paths(measurement).strongest(self.omp.max_paths)
+        fits = [*sparse, whole, self.sbl.fit_paths(measurement), self.wiener.fit_paths(measurement)]
         with torch.no_grad():
-            grids = (None, None, lattice, lattice)
+            grids = (None, None, None, lattice, lattice)
             echoes = [echo_of(measurement, *pair) for pair in zip(fits, grids, strict=True)]
             about_link = [
                 math.log(link.spread.cells) / 4,
@@ -66,17 +78,18 @@ class Fusion(PathEstimator):
             # Whitening against leaked data hides part of each atom, which diffuse fits then guess.
             heard = measurement.dictionary.energies(lattice).log().expand(len(measurement), -1)
             hidden = torch.stack([heard.mean(-1), heard.amin(-1)], 1).clamp(-4, 0)
-            features = torch.cat([compared(measurement, fits, echoes), hidden], 1)
+            strengths = (_strength_range(fit, measurement.noise) for fit in sparse)
+            features = torch.cat([compared(measurement, fits, echoes), *strengths, hidden], 1)
         return fits, torch.cat(
             [features, features.new_tensor(about_link).expand(len(features), -1)], 1
         )
 
     def weights(self, features: Tensor) -> Tensor:
-        """Each explanation's weight [B, 4]."""
+        """Each explanation's weight [B, 5]."""
         return (4 * self.network(features.to(next(self.parameters())))).softmax(-1)
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         fits, features = self.explanations(measurement)
         weights = self.weights(features).split(1, -1)
-        newton, omp, sbl, wiener = (fit.scaled(x) for fit, x in zip(fits, weights, strict=True))
-        return replace(sbl, gain=sbl.gain + wiener.gain, beside=newton + omp)
+        newton, sure, omp, sbl, wiener = map(Fit.scaled, fits, weights)
+        return replace(sbl, gain=sbl.gain + wiener.gain, beside=newton + sure + omp)

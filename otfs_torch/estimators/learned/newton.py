@@ -159,7 +159,7 @@ class UnrolledNewton(Newton):
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         prior, spectrum = self.prior.taps()
-        free = self._grow(measurement)
+        (free,) = self._grow(measurement, [self.margin])
         spectra, echo, variances = self._spectra(measurement, prior, spectrum)
         state = self._on_taps(measurement, prior, variances, free)
         taps = Fit(state.gain, state.places[:, 0], state.places[:, 1])
