@@ -77,7 +77,8 @@ class Tracker:
 
     def __init__(self, destination: Destination, out: Path, config: Mapping[str, Any]) -> None:
         self._run: Any = None
-        self._out, self._logged_step = out, -1
+        # W&B writes from a process of its own, whose working folder may be another.
+        self._out, self._logged_step = out.absolute(), -1
         self._worker = ThreadPoolExecutor(1)
         if destination.mode != "disabled":
             os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
