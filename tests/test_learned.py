@@ -30,7 +30,7 @@ def test_fusion_is_never_behind_the_better_of_its_parts(channel):
 
 
 def test_fusion_notices_paths_on_whole_bins():
-    fusion, newton = nmses("+exp=mimo_random", 16, [4], ot.estimators.Fusion, ot.estimators.Newton)
+    fusion, newton = nmses("+exp=mimo_random", 64, [4], ot.estimators.Fusion, ot.estimators.Newton)
     assert fusion < newton - 3
 
 
