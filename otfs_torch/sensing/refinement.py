@@ -16,7 +16,7 @@ _LONGEST_STEP = 0.4  # bins
 # A step is taken if it promises this many noise variances, plus a share of what the paths still to
 # come will explain, since those move every path again. That is taken for no more than the latest
 # one did, so that a search never ends on paths that are still moving.
-_SETTLED, _SHARE = 0.2, 0.05
+_SETTLED, _SHARE = 0.05, 0.02
 
 
 @dataclass
