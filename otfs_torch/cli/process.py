@@ -18,13 +18,11 @@ def keep_freed_memory() -> None:
 
 
 def share_cores() -> None:
-    """Let OpenMP's idle threads sleep soon. Spinning, they starve each other on a busy machine.
+    """Let OpenMP's idle threads sleep. Spinning, they starve each other on a busy machine.
 
     It must be set before torch is imported.
     """
-    if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
-        os.environ.setdefault("KMP_BLOCKTIME", "1")
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 
 def import_for_good(name: str) -> ModuleType:
