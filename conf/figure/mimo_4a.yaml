@@ -9,6 +9,10 @@ settings:
 variants:
   block:
     - estimators=[rg_omp,rg_bl,rg_bl_paper,focuss,wiener]
+    # The paths lie on whole bins. With one antenna, these would search a finer grid by default.
+    - estimators.rg_bl={delay_oversampling:1,doppler_oversampling:1}
+    - estimators.focuss={delay_oversampling:1,doppler_oversampling:1}
+    - estimators.wiener={delay_oversampling:1,doppler_oversampling:1}
   embedded:
     - pilots=embedded_box
     - estimators=[threshold]

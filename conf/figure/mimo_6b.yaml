@@ -5,6 +5,10 @@ settings:
   - tx_antennas=1
   - rx_antennas=1
   - estimators=[rg_omp,rg_bl,rg_bl_paper,focuss,wiener]
+  # The paths lie on whole bins. With one antenna, these would search a finer grid by default.
+  - estimators.rg_bl={delay_oversampling:1,doppler_oversampling:1}
+  - estimators.focuss={delay_oversampling:1,doppler_oversampling:1}
+  - estimators.wiener={delay_oversampling:1,doppler_oversampling:1}
   - detectors=[]
   - pilot_snr_db=[4]
 sweep:
