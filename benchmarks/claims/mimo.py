@@ -10,31 +10,41 @@ from otfs_torch.cli.launch import compose
 
 _AT_4_DB = 28.08  # as pilot energy over noise, on System I's 256 pilot samples
 _RG_BL = {"rg_bl": "Tuned", "rg_bl_paper": "At the paper's settings"}
-_CAUSES = {
-    "rg_omp": "With a stop tied to the noise, RG-OMP mostly finds the true paths too. The paper "
-    "does not give its threshold.",
-    "threshold": "The embedded pilot lasts the whole frame, so it resolves Dopplers that the short "
-    "block cannot, and its guard tells it the true spread.",
-}
+_GOOD_STOP = (
+    "With a stop tied to the noise, RG-OMP mostly finds the true paths too. The paper does not "
+    "give its threshold."
+)
+_LONG_PILOT = (
+    "The embedded pilot lasts the whole frame, so it resolves Dopplers that the short block "
+    "cannot, and its guard tells it the true spread."
+)
+_NOISE_KEPT = (
+    "At the true noise variance it keeps grid points that hold only noise. The tuned methods "
+    "assume more noise."
+)
+_SLOW_EM = "Fifty EM steps are too few on so fine a grid."
 
 
 def _comparisons(results: Results) -> Iterator[Claim]:
-    def beats(text: str, figure: str, rivals: tuple[str, ...], **where: Any) -> Iterator[Claim]:
+    def beats(
+        text: str, figure: str, rivals: tuple[str, ...], cause: str, **where: Any
+    ) -> Iterator[Claim]:
         best = smallest(nmse(results[figure], name, **where) for name in rivals)
         for name, how in _RG_BL.items():
-            gap, cause = nmse(results[figure], name, **where) - best, _CAUSES.get(rivals[0], "")
+            gap = nmse(results[figure], name, **where) - best
             yield Claim(text, figure, f"{how}, its NMSE over theirs", gap, high=0, cause=cause)
 
     two, four = ({"tx_antennas": tx, "pilot_peak_snr_db": _AT_4_DB} for tx in (2, 4))
     others = ("sbl", "omp", "focuss", "wiener")
-    yield from beats("RG-BL beats RG-OMP (2 × 2, 4 dB)", "mimo_5b", ("rg_omp",), **two)
-    yield from beats("It beats per-antenna BL and OMP, M-FOCUSS and MMSE", "mimo_5b", others, **two)
-    yield from beats(
-        "It beats the embedded pilot at equal energy", "mimo_5b", ("threshold",), **two
-    )
-    yield from beats("It beats the per-antenna methods at 4 × 2", "mimo_5b", others, **four)
+    yield from beats("RG-BL beats RG-OMP (2 × 2, 4 dB)", "mimo_5b", ("rg_omp",), _GOOD_STOP, **two)
+    text = "It beats per-antenna BL and OMP, M-FOCUSS and MMSE"
+    yield from beats(text, "mimo_5b", others, _NOISE_KEPT, **two)
+    text = "It beats the embedded pilot at equal energy"
+    yield from beats(text, "mimo_5b", ("threshold",), _LONG_PILOT, **two)
+    text = "It beats the per-antenna methods at 4 × 2"
+    yield from beats(text, "mimo_5b", others, _NOISE_KEPT, **four)
     text = "It leads on fractional Dopplers, on a grid 4 times finer (12 dB)"
-    yield from beats(text, "mimo_7", ("rg_omp",), variant="fractional ×4", data_snr_db=12)
+    yield from beats(text, "mimo_7", ("rg_omp",), _SLOW_EM, variant="fractional ×4", data_snr_db=12)
     long = nmse(results["mimo_6b"], "rg_omp", symbols=16)
     for name, how in _RG_BL.items():
         yield Claim(
@@ -43,7 +53,7 @@ def _comparisons(results: Results) -> Iterator[Claim]:
             f"{how}, its NMSE over RG-OMP's",
             nmse(results["mimo_6b"], name, symbols=8) - long,
             high=0,
-            cause="The longer block has twice the energy.",
+            cause="The longer block has twice the energy, and resolves Dopplers twice as finely.",
         )
 
     def gain(name: str) -> Figure:
@@ -65,7 +75,7 @@ def _detection(results: Results) -> Iterator[Claim]:
         what = f"{how}, the BERs' ratio at 12 dB"
         ratio = at(name) / smallest(map(at, ("rg_omp", "omp", "focuss")))
         text = "Its BER is below those of the OMPs and FOCUSS"
-        yield Claim(text, "mimo_6a", what, ratio, high=1, cause=_CAUSES["rg_omp"])
+        yield Claim(text, "mimo_6a", what, ratio, high=1, cause=_GOOD_STOP)
         text = "It approaches a perfect channel's"
         yield Claim(text, "mimo_6a", what, at(name) / at("perfect"), high=2)
     what = "The BERs' ratio at 12 dB"

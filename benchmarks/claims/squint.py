@@ -45,7 +45,10 @@ def _estimation(results: Results) -> Iterator[Claim]:
     ):
         lead = at_snr(figure, "threshold", 55) - at_snr(figure, "omp", 55)
         text = f"At high SNR, OMP leads the threshold method by {size}"
-        yield Claim(text, figure, "The lead at 55 dB", lead, low, high)
+        cause = (
+            "The lead grows with the SNR and the speed, as the threshold method nears its floor."
+        )
+        yield Claim(text, figure, "The lead at 55 dB", lead, low, high, cause)
     threshold = at("squint_7", "threshold", 1024).linear()
     text = "The threshold method's NMSE is near 1e-2 at M = 1024"
     yield Claim(text, "squint_7", "The NMSE", threshold, 5e-3, 2e-2)

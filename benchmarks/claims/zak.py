@@ -31,14 +31,15 @@ def _exclusive(results: Results) -> Iterator[Claim]:
     yield Claim(text, "zak_9", "The crossing", falls_to(0, levels, gaps), 14, 16)
     floors = "A gain of ∞ means that model-free floors above that BER."
     text = "It gains about 3.5 dB over model-free at a BER of 1.5e-3"
-    for figure, variant, what in (
-        ("zak_11_cut", "", "With the sums cut as in the paper"),
-        ("zak_11", "sinc", "On the uncut link"),
+    steep = "The gain grows fast as model-free nears its floor, so it turns on that floor's level."
+    for figure, variant, what, cause in (
+        ("zak_11_cut", "", "With the sums cut as in the paper", steep),
+        ("zak_11", "sinc", "On the uncut link", floors),
     ):
-        yield Claim(text, figure, what, _gain(results[figure], variant, 1.5e-3), 2.5, 4.5, floors)
+        yield Claim(text, figure, what, _gain(results[figure], variant, 1.5e-3), 2.5, 4.5, cause)
     for variant in ("tdl_a", "tdl_c"):
         text = f"It gains about 4 dB at 2e-3 on {variant.upper().replace('_', '-')}"
-        cause = "The paper does not state its modulation or pilot SNR for this figure."
+        cause = f"{floors} The paper does not state its modulation or pilot SNR for this figure."
         yield Claim(
             text, "zak_12", "The gain", _gain(results["zak_12"], variant, 2e-3), 3, 5, cause
         )
