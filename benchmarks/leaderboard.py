@@ -42,8 +42,10 @@ _LEFT_OUT |= {"rg_bl_paper"}
 # On frames of over 16,000 bins these take many seconds each.
 TOO_SLOW = {
     "squint": {"turbo", "data_aided", "data_aided_newton", "offgrid_sbl"},
-    "mimo_mmwave": {"turbo"},
+    "mimo_mmwave": {"turbo", "data_aided_newton"},
 }
+# Its few parameters have settled by then: eight times as many frames gain under 0.05 dB.
+_ENOUGH_FRAMES = {"unrolled_newton": 2400}
 _GROUPS = ("pilot", "data")
 
 
@@ -66,8 +68,10 @@ def _jobs(root: Path, experiment: str) -> list[Job]:
     left_out |= TOO_SLOW.get(experiment, set())
     left_out |= options("model").keys() - {"fusion"}  # those are trained here
     ready = ",".join(name for name in options("estimators") if name not in left_out)
+    steps, batch = built.settings["training.steps"], built.settings["training.batch_size"]
+    fewer = {model: min(steps, enough // batch) for model, enough in _ENOUGH_FRAMES.items()}
     models = (
-        (*common, "estimators=[]", f"model={model}")
+        (*common, "estimators=[]", f"model={model}", f"training.steps={fewer.get(model, steps)}")
         for model in options("model")
         if model != "fusion"
     )
