@@ -38,8 +38,9 @@ weights: .venv/installed
 tune: .venv/installed
 	$(BIN)/python -m benchmarks.tune $(if $(EXP),--experiments $(EXP))
 
+# make leaderboard EXP=squint UPDATE=1
 leaderboard: .venv/installed
-	$(BIN)/python -m benchmarks.leaderboard $(if $(EXP),--experiments $(EXP))
+	$(BIN)/python -m benchmarks.leaderboard $(if $(EXP),--experiments $(EXP)) $(if $(UPDATE),--update)
 
 # make reproduce FIGURE=zak_11 FRAMES=4096
 reproduce: .venv/installed

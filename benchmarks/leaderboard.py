@@ -1,4 +1,4 @@
-"""Runs every estimator on every experiment, and writes `docs/leaderboard.md` and its picture."""
+"""Runs every estimator on every experiment, and writes `docs/leaderboard.*`."""
 
 import argparse
 from collections.abc import Mapping, Sequence
@@ -10,12 +10,13 @@ import pandas as pd
 
 from benchmarks import headline
 from benchmarks.jobs import DOCS, Job, run_all
-from benchmarks.pages import markdown_table, render
+from benchmarks.pages import machine, markdown_table, render
 from otfs_torch.cli.catalog import options
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.methods import method
 from otfs_torch.core.checks import NotApplicableError
+from otfs_torch.core.records import write_text
 from otfs_torch.results.merge import Outcome
 from otfs_torch.results.table import RANKED, results_table
 
@@ -47,6 +48,9 @@ TOO_SLOW = {
 # Its few parameters have settled by then: eight times as many frames gain under 0.05 dB.
 _ENOUGH_FRAMES = {"unrolled_newton": 2400}
 _GROUPS = ("pilot", "data")
+_COLUMNS = ["estimator", "kind", "uses", "told", "frames", "failed_frames", "nmse_rank"]
+_COLUMNS += [f"{x}{end}" for x in ("nmse_db", "nmse_gap_db") for end in ("", "_low", "_high")]
+_COLUMNS += ["nmse_db_other_paths", "estimate_ms", "machine"]
 
 
 def _applies(overrides: Sequence[str]) -> bool:
@@ -88,7 +92,19 @@ def joined(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     scores = {cell: own for outcome in outcomes for cell, own in outcome.scores.items()}
     scores = {cell: own for cell, own in scores.items() if cell.point == first.cells[0].point}
     results = results_table(scores, replace(first.facts, methods=methods))
-    return results[results["test_channel"] == first.main_channel]
+    return results[results["test_channel"] == first.main_channel].assign(machine=machine())
+
+
+def updated(file: Path, results: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Every experiment's rows in the table `file`, after `results` have replaced theirs in it."""
+    held = {}
+    if file.exists():
+        held = dict(iter(pd.read_csv(file, dtype={"nmse_rank": "Int64"}).groupby("experiment")))
+    merged = {**held, **results}
+    rows = {name: merged[name][_COLUMNS] for name in POINTS if name in merged}
+    table = pd.concat(rows, names=["experiment"]).droplevel(1)
+    write_text(file, table.to_csv(float_format="%.6g", lineterminator="\n"))
+    return rows
 
 
 def _cell(row: Any) -> str:
@@ -158,6 +174,8 @@ def page(results: Mapping[str, pd.DataFrame]) -> str:
     ]
     return render(
         "leaderboard.md",
+        machines="; ".join(rows["machine"].unique()),
+        missing=", ".join(f"`{name}`" for name in POINTS if name not in results),
         summaries={uses: markdown_table(headings, summary(own)) for uses, own in groups.items()},
         boards={uses: _board(own) for uses, own in groups.items()},
         settings=markdown_table(
@@ -169,19 +187,20 @@ def page(results: Mapping[str, pd.DataFrame]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiments", nargs="+", choices=POINTS, help="only print these")
+    parser.add_argument("--update", action="store_true", help="put those into the page instead")
     parser.add_argument("--out", type=Path, default=Path("runs/leaderboard"))
     parser.add_argument("--processes", type=int, help="by default one a core")
     arguments = parser.parse_args()
     jobs = {name: _jobs(arguments.out, name) for name in arguments.experiments or POINTS}
     run_all((job for own in jobs.values() for job in own), arguments.processes)
-    text = page({name: joined([job.outcome() for job in own]) for name, own in jobs.items()})
-    if arguments.experiments:
-        print(text)
-    else:
-        (DOCS / "leaderboard.md").write_text(text, "utf-8")
-        panels = headline.jobs(arguments.out)
-        run_all(panels.values(), arguments.processes)
-        headline.draw(panels, DOCS / "leaderboard.png")
+    results = {name: joined([job.outcome() for job in own]) for name, own in jobs.items()}
+    if arguments.experiments and not arguments.update:
+        print(page(results))
+        return
+    write_text(DOCS / "leaderboard.md", page(updated(DOCS / "leaderboard.csv", results)))
+    panels = headline.jobs(arguments.out)
+    run_all(panels.values(), arguments.processes)
+    headline.draw(panels, DOCS / "leaderboard.png")
 
 
 if __name__ == "__main__":

@@ -14,10 +14,13 @@ def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> st
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def machine() -> str:
+    about = Provenance.here()
+    return f"{about.processor}, {about.cores} cores, torch {about.torch}"
+
+
 def render(template: str, **context: Any) -> str:
     """A template of `benchmarks/templates`, which also gets the `machine` in words."""
     loader = FileSystemLoader(Path(__file__).parent / "templates")
     environment = Environment(loader=loader, undefined=StrictUndefined, keep_trailing_newline=True)
-    about = Provenance.here()
-    machine = f"{about.processor}, {about.cores} cores, torch {about.torch}"
-    return environment.get_template(template).render(context, machine=machine)
+    return environment.get_template(template).render(context, machine=machine())

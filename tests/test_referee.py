@@ -293,6 +293,11 @@ def test_the_overall_leaderboard_ranks_runs_together_and_shows_other_paths(comma
     assert f"| `omp` | 1 | 0 | {omp.nmse_gap_db:.1f} |" in page
     assert "[3]" in page
     assert "↳ -" in page
+    # One experiment's new rows leave another's as they were saved.
+    leaderboard.updated(Path("board.csv"), {"zak_hybrid": rows, "squint": rows})
+    kept = leaderboard.updated(Path("board.csv"), {"squint": rows[:1]})
+    assert len(kept["squint"]) == 1
+    assert leaderboard.page({"zak_hybrid": kept["zak_hybrid"]}) == page
 
 
 def test_newton_does_not_stop_early_on_jakes_taps_at_a_high_snr():
