@@ -97,3 +97,13 @@ def test_tuning_takes_a_sure_gain_and_leaves_a_chance_one():
     lucky[:, errors.sum(0).argmax()] /= 10
     assert is_better(errors * 0.95, errors)
     assert not is_better(lucky, errors)
+
+
+@pytest.mark.parametrize("compare", [ratio_db, difference])
+def test_one_bad_failure_does_not_tie_a_row_with_a_better_one(compare):
+    better = np.random.default_rng(0).exponential(size=64)
+    worse = 2 * better
+    worse[0] = 1e4
+    (first, _), (second, gap) = ranks([better, worse], np.arange(64), compare)
+    assert (first, second) == (1, 2)
+    assert gap.low >= 0

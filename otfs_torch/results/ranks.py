@@ -1,8 +1,8 @@
 """Ranks from comparisons of rows in pairs, frame by frame."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 from scipy.special import stdtrit
@@ -11,6 +11,7 @@ from otfs_torch.results.intervals import channel_totals
 
 _FALSE_ALARMS = 0.05  # the chance that any two equal rows of a ranking are told apart
 _ROUNDING_DB = 1e-3
+_FORGIVEN = 0.1  # the share of channels on which a row's loss is capped
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,16 @@ def difference(one: np.ndarray, other: np.ndarray, level: float) -> Gap:
     return _around(each.sum(), (each.sum() - each) * count / max(count - 1, 1), level)
 
 
+def _loses_anyway(one: np.ndarray, other: np.ndarray, level: float) -> bool:
+    """Whether `one` is significantly higher even with its worst losses capped.
+
+    A cap can only flatter it. Without one, a bad failure would hide a row in its own variance.
+    """
+    loss = one - other * 10 ** (_ROUNDING_DB / 10)
+    cap = np.quantile(loss, 1 - _FORGIVEN, method="higher")
+    return bool(difference(np.minimum(loss, cap), np.zeros(len(loss)), level).low > 0)
+
+
 def ranks(
     rows: Sequence[np.ndarray], identity: np.ndarray, compare: Compare
 ) -> list[tuple[int, Gap]]:
@@ -59,15 +70,14 @@ def ranks(
     false-alarm rate (Bonferroni). `rows` are scores of the first frames, whose channels `identity`
     names, and a pair is compared on the frames that both have.
     """
-    pairs = list(combinations(range(len(rows)), 2))
-    gaps = {(i, i): Gap() for i in range(len(rows))}
+    pairs = list(permutations(range(len(rows)), 2))
+    gaps, beaten = {(i, i): Gap() for i in range(len(rows))}, [0] * len(rows)
     for i, j in pairs:
-        count = min(len(rows[i]), len(rows[j]))
-        totals = (channel_totals(rows[k][:count], identity[:count])[0] for k in (i, j))
-        gap = gaps[i, j] = compare(next(totals), next(totals), _FALSE_ALARMS / len(pairs))
-        gaps[j, i] = Gap(-gap.value, -gap.high, -gap.low)
+        count, level = min(len(rows[i]), len(rows[j])), 2 * _FALSE_ALARMS / len(pairs)
+        one, other = (channel_totals(rows[k][:count], identity[:count])[0] for k in (i, j))
+        gap = gaps[i, j] = compare(one, other, level)
+        if gap.low > 0 or _loses_anyway(one, other, level):
+            gaps[i, j] = replace(gap, low=max(gap.low, 0.0))
+            beaten[i] += 1
     leader = int(np.argmin([row.mean() for row in rows]))
-    return [
-        (1 + sum(bool(gaps[i, j].low > 0) for j in range(len(rows))), gaps[i, leader])
-        for i in range(len(rows))
-    ]
+    return [(1 + beaten[i], gaps[i, leader]) for i in range(len(rows))]
