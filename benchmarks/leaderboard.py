@@ -42,7 +42,7 @@ _LEFT_OUT = {"perfect", "ignore_squint", "closed_form", "true_support", "crlb_pi
 _LEFT_OUT |= {"rg_bl_paper"}
 # On frames of over 16,000 bins these take many seconds each.
 TOO_SLOW = {
-    "squint": {"turbo", "data_aided", "data_aided_newton", "offgrid_sbl"},
+    "squint": {"turbo", "data_aided", "data_aided_tuned", "data_aided_newton", "offgrid_sbl"},
     "mimo_mmwave": {"turbo", "data_aided_newton"},
 }
 # Its few parameters have settled by then: eight times as many frames gain under 0.05 dB.

@@ -45,7 +45,7 @@ _GRIDS = _grids(1, None)
 _PURSUIT = [_each("margin", 0.0, 1.5, 3.5, 6.0), _each("ridge", 0.0, 1.0, 8.0, 64.0)]
 _SBL = [_GRIDS, _each("noise_scale", 1.0, 1.5, 3.0, 8.0), _each("iterations", 10, 20)]
 _STOP = [_each("noise_stop", 0.0, 6.0, 10.0), _each("tolerance", 1e-4, 1e-5)]
-# `mmle` stays as its paper prints it. The estimators that are not listed have no option to tune.
+# `mmle` and `data_aided` stay as their papers print them, beside tuned rows.
 SEARCH: dict[str, list[list[Options]]] = {
     "threshold": [_each("sigmas", 1.0, 2.0, 3.0, 4.0), _each("region", "spread", "frame")],
     "omp": _PURSUIT,
@@ -62,6 +62,7 @@ SEARCH: dict[str, list[list[Options]]] = {
     "path_by_path": [_each("tolerance", 5.0, 10.0, 20.0), _each("max_paths", 15, 30)],
     "newton": [_each("margin", 1.0, 2.0, 3.5, 6.0)],
 }
+_WRAPPERS = {"path_by_path": "data_aided_tuned"}  # rows that take the options of the one inside
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,10 @@ def write(folder: Path, experiment: str, label: str, options: Options) -> None:
     """Put one estimator's options into the experiment's file, beside the others'."""
     file = folder / f"{experiment}.yaml"
     held = yaml.safe_load(file.read_text("utf-8"))["estimators"] if file.exists() else {}
-    held = {name: own for name, own in (held | {label: options}).items() if own}
+    held[label] = options
+    if label in _WRAPPERS:
+        held[_WRAPPERS[label]] = options and {"estimator": dict(options)}
+    held = {name: own for name, own in held.items() if own}
     heading = f"# @package _global_\n# The baselines' options for {experiment}, from `make tune`.\n"
     write_text(file, heading + yaml.safe_dump({"estimators": held}, default_flow_style=None))
 

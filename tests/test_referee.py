@@ -14,6 +14,7 @@ import otfs_torch as ot
 from benchmarks import leaderboard, tune
 from benchmarks.cut_sums import CutZak
 from benchmarks.papers_way import PapersWay
+from otfs_torch.cli.methods import methods
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.results.merge import read_runs
 from tests.helpers import (
@@ -310,3 +311,10 @@ def test_newton_does_not_stop_early_on_jakes_taps_at_a_high_snr():
         for kind in (ot.estimators.Newton, ot.estimators.Wiener)
     )
     assert newton < wiener + 1.5
+
+
+def test_data_aid_has_the_tuning_of_the_estimator_inside():
+    built = experiment("+exp=zak_jakes estimators=[path_by_path,data_aided_tuned]")
+    frames, rows = built.source.draw(4), methods(built, "estimators").built.values()
+    alone, aided = (decibels(frames.nmse(row(frames.observe(20, 20)))) for row in rows)
+    assert aided < alone - 1

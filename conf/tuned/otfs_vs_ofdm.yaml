@@ -1,6 +1,8 @@
 # @package _global_
 # The baselines' options for otfs_vs_ofdm, from `make tune`.
 estimators:
+  data_aided_tuned:
+    estimator: {tolerance: 5.0}
   focuss: {regularisation: 1.0}
   newton: {margin: 1.0}
   offgrid_sbl: {max_paths: 48}
