@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
+from itertools import combinations
 
 import numpy as np
 from scipy.special import stdtrit
@@ -21,6 +21,9 @@ class Gap:
     value: float = 0.0
     low: float = 0.0
     high: float = 0.0
+
+    def __neg__(self) -> "Gap":
+        return Gap(0 - self.value, 0 - self.high, 0 - self.low)  # a tie must not print as -0.0
 
 
 Compare = Callable[[np.ndarray, np.ndarray, float], Gap]
@@ -70,14 +73,15 @@ def ranks(
     false-alarm rate (Bonferroni). `rows` are scores of the first frames, whose channels `identity`
     names, and a pair is compared on the frames that both have.
     """
-    pairs = list(permutations(range(len(rows)), 2))
+    pairs = list(combinations(range(len(rows)), 2))
     gaps, beaten = {(i, i): Gap() for i in range(len(rows))}, [0] * len(rows)
     for i, j in pairs:
-        count, level = min(len(rows[i]), len(rows[j])), 2 * _FALSE_ALARMS / len(pairs)
-        one, other = (channel_totals(rows[k][:count], identity[:count])[0] for k in (i, j))
-        gap = gaps[i, j] = compare(one, other, level)
-        if gap.low > 0 or _loses_anyway(one, other, level):
-            gaps[i, j] = replace(gap, low=max(gap.low, 0.0))
-            beaten[i] += 1
+        count, level = min(len(rows[i]), len(rows[j])), _FALSE_ALARMS / len(pairs)
+        totals = {k: channel_totals(rows[k][:count], identity[:count])[0] for k in (i, j)}
+        forward = compare(totals[i], totals[j], level)
+        for one, other, gap in ((i, j, forward), (j, i, -forward)):
+            loses = gap.low > 0 or _loses_anyway(totals[one], totals[other], level)
+            gaps[one, other] = replace(gap, low=max(gap.low, 0.0)) if loses else gap
+            beaten[one] += loses
     leader = int(np.argmin([row.mean() for row in rows]))
     return [(1 + beaten[i], gaps[i, leader]) for i in range(len(rows))]
