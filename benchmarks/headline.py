@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from benchmarks.jobs import Job
 from otfs_torch.report.style import RC, styles
 
-_PANELS = {
+PANELS = {
     "zak_hybrid": "One ray a tap, as in OTFS papers",
     "zak_jakes": "16 rays a tap, as in the standards",
 }
@@ -22,7 +22,7 @@ def jobs(root: Path) -> dict[str, Job]:
         f"estimators=[{','.join(_ROWS)},genie]",
         *("pilot_snr_db=[0,10,20,30]", "data_snr_db=[15]", "detectors=[]"),
     )
-    return {title: Job(root, (f"+exp={name}", *common), 256) for name, title in _PANELS.items()}
+    return {title: Job(root, (f"+exp={name}", *common), 256) for name, title in PANELS.items()}
 
 
 @mpl.rc_context(RC)

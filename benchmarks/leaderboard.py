@@ -45,7 +45,7 @@ TOO_SLOW = {
     "squint": {"turbo", "data_aided", "data_aided_tuned", "data_aided_newton", "offgrid_sbl"},
     "mimo_mmwave": {"turbo", "data_aided_newton"},
 }
-# Its few parameters have settled by then: eight times as many frames gain under 0.05 dB.
+# Its few parameters settle early: on Veh-A, going from 1,600 to 9,600 frames gains 0.01 dB.
 _ENOUGH_FRAMES = {"unrolled_newton": 2400}
 _GROUPS = ("pilot", "data")
 _COLUMNS = ["estimator", "kind", "uses", "told", "frames", "failed_frames", "nmse_rank"]
@@ -63,24 +63,27 @@ def _applies(overrides: Sequence[str]) -> bool:
 
 
 def _jobs(root: Path, experiment: str) -> list[Job]:
-    """One job for all estimators that need no training, and one for each model that applies."""
+    """One job for all the classical estimators, and one for each model that applies."""
     frames, point = POINTS[experiment]
     common = (f"+exp={experiment}", *point.split(), "detectors=[]")
     built = Experiment(compose(common))
     left_out = _LEFT_OUT | {"genie_data" if built.link.layout.shares_frame else "genie_pilot"}
     left_out |= set() if built.settings["antenna_gains"] == "array" else {"genie_angles"}
     left_out |= TOO_SLOW.get(experiment, set())
-    left_out |= options("model").keys() - {"fusion"}  # those are trained here
+    left_out |= options("model").keys()
     ready = ",".join(name for name in options("estimators") if name not in left_out)
     steps, batch = built.settings["training.steps"], built.settings["training.batch_size"]
     fewer = {model: min(steps, enough // batch) for model, enough in _ENOUGH_FRAMES.items()}
     models = (
         (*common, "estimators=[]", f"model={model}", f"training.steps={fewer.get(model, steps)}")
         for model in options("model")
-        if model != "fusion"
+        if model != "fusion"  # it stands as shipped
     )
     return [
-        Job(root, (*common, f"estimators=[{ready}]", "unseen=false"), frames),
+        *(
+            Job(root, (*common, f"estimators=[{x}]", "unseen=false"), frames)
+            for x in (ready, "fusion")
+        ),
         *(Job(root, overrides, frames, trains=True) for overrides in models if _applies(overrides)),
     ]
 
@@ -92,7 +95,10 @@ def joined(outcomes: Sequence[Outcome]) -> pd.DataFrame:
     scores = {cell: own for outcome in outcomes for cell, own in outcome.scores.items()}
     scores = {cell: own for cell, own in scores.items() if cell.point == first.cells[0].point}
     results = results_table(scores, replace(first.facts, methods=methods))
-    return results[results["test_channel"] == first.main_channel].assign(machine=machine())
+    results = results[results["test_channel"] == first.main_channel]
+    records = [outcome.record for outcome in outcomes]
+    machines = {label: machine(x.provenance) for x in records for label in x.facts.methods}
+    return results.assign(machine=results["estimator"].map(machines))
 
 
 def updated(file: Path, results: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
@@ -198,9 +204,10 @@ def main() -> None:
         print(page(results))
         return
     write_text(DOCS / "leaderboard.md", page(updated(DOCS / "leaderboard.csv", results)))
-    panels = headline.jobs(arguments.out)
-    run_all(panels.values(), arguments.processes)
-    headline.draw(panels, DOCS / "leaderboard.png")
+    if results.keys() & headline.PANELS.keys():
+        panels = headline.jobs(arguments.out)
+        run_all(panels.values(), arguments.processes)
+        headline.draw(panels, DOCS / "leaderboard.png")
 
 
 if __name__ == "__main__":

@@ -14,8 +14,7 @@ def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> st
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def machine() -> str:
-    about = Provenance.here()
+def machine(about: Provenance) -> str:
     return f"{about.processor}, {about.cores} cores, torch {about.torch}"
 
 
@@ -23,4 +22,4 @@ def render(template: str, **context: Any) -> str:
     """A template of `benchmarks/templates`, which also gets the `machine` in words."""
     loader = FileSystemLoader(Path(__file__).parent / "templates")
     environment = Environment(loader=loader, undefined=StrictUndefined, keep_trailing_newline=True)
-    return environment.get_template(template).render(context, machine=machine())
+    return environment.get_template(template).render(context, machine=machine(Provenance.here()))

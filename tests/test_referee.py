@@ -289,7 +289,11 @@ def test_the_overall_leaderboard_ranks_runs_together_and_shows_other_paths(comma
         "train", common, "estimators=[] training.steps=1 training.validation_frames=1 out=b"
     )
     assert "↳ on other paths" in printed.out
+    record = json.loads(Path("b/run.json").read_text("utf-8"))
+    record["provenance"]["processor"] = "Abacus"
+    Path("b/run.json").write_text(json.dumps(record), "utf-8")
     rows = leaderboard.joined([read_runs([Path(name)])[0] for name in "ab"])
+    assert list(rows["estimator"][rows["machine"].str.startswith("Abacus")]) == ["unrolled_sbl"]
     page, omp = leaderboard.page({"zak_hybrid": rows}), rows.set_index("estimator").loc["omp"]
     assert f"| `omp` | 1 | 0 | {omp.nmse_gap_db:.1f} |" in page
     assert "[3]" in page
