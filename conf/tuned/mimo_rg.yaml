@@ -2,6 +2,7 @@
 # The baselines' options for mimo_rg, from `make tune`.
 estimators:
   focuss: {norm: 0.1, regularisation: 1.0}
+  newton: {margin: 6.0}
   omp: {margin: 3.5}
   omp_fine: {delay_oversampling: 2, doppler_oversampling: 2, margin: 1.5, ridge: 8.0}
   rg_bl: {iterations: 20, noise_scale: 3.0}
