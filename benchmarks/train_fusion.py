@@ -25,15 +25,16 @@ from otfs_torch.training.checkpoints import save_tensors
 
 _SPACING = 15e3
 _FRAMES_A_LINK, _BATCH = 96, 96
-_MOST_CELLS = 70
+_MOST_CELLS = 100
+_WIDE_EVERY = 6  # links with a wide spread are slow, but only they put SBL on whole bins
 
 
 class Scatterers(ot.fading.ChannelModel):
     """Each frame has its own number of clusters, rays, decay, line of sight and rounding."""
 
-    def __init__(self, grid: ot.Grid, max_delay: float, max_doppler: float) -> None:
-        super().__init__("scatterers", max_delay, max_doppler)
-        self._grid = grid
+    def __init__(self, link: ot.Link, rounded_share: float) -> None:
+        super().__init__("scatterers", link.max_delay, link.max_doppler)
+        self._grid, self._rounded_share = link.grid, rounded_share
 
     def draw(self, rng: Generator, split: str, index: int) -> ot.fading.Draw:
         clusters = round(math.exp(rng.uniform(0, math.log(rng.choice([8, 40])))))
@@ -41,6 +42,7 @@ class Scatterers(ot.fading.ChannelModel):
         share = rng.uniform(size=clusters) ** rng.uniform(1, 2.5)
         share -= share.min() * (rng.uniform() < 0.6)
         decibels = rng.normal(0, rng.uniform(0, 6), clusters) - rng.uniform(0, 30) * share
+        decibels *= rng.uniform() < 0.7  # many papers give all paths one mean power
         has_line_of_sight = rng.uniform() < 0.25
         decibels[0] = decibels.max() + rng.uniform(0, 20) if has_line_of_sight else decibels[0]
         delay, doppler = (
@@ -51,7 +53,7 @@ class Scatterers(ot.fading.ChannelModel):
             tightness = 10 ** rng.uniform(-2, -0.5)
             doppler = doppler[::rays].repeat(rays) * (1 - tightness) + doppler * tightness
             delay = delay * (1 - tightness * rng.uniform(size=len(delay)))
-        if rng.uniform() < 0.12:
+        if rng.uniform() < self._rounded_share:
             delay = np.floor(delay / self._grid.delay_resolution) * self._grid.delay_resolution
             doppler = (
                 np.trunc(doppler / self._grid.doppler_resolution) * self._grid.doppler_resolution
@@ -61,12 +63,15 @@ class Scatterers(ot.fading.ChannelModel):
         )
 
 
-def _link(rng: Generator) -> ot.Link:
+def _link(rng: Generator, is_wide: bool = False) -> ot.Link:
     grid = ot.Grid(int(rng.choice([32, 48, 64])), int(rng.choice([12, 16, 24, 32])), _SPACING)
     delays = math.exp(rng.uniform(0, math.log(grid.delay_bins / 4)))
     dopplers = min(
         math.exp(rng.uniform(-1, 1.8)), grid.doppler_bins / 4, _MOST_CELLS / (delays + 1) / 2
     )
+    if is_wide:
+        delays = rng.uniform(grid.delay_bins / 6, grid.delay_bins / 2.5)
+        dopplers = min(grid.doppler_bins / 3, rng.uniform(120, 320) / (delays + 1) / 2)
     kinds, layouts = ot.waveforms, ot.pilots
     waveform = [kinds.Zak, kinds.DZT, kinds.Sampled, kinds.Ideal, kinds.Multicarrier][
         rng.integers(5)
@@ -74,6 +79,8 @@ def _link(rng: Generator) -> ot.Link:
     choices = (*[layouts.Exclusive()] * 4, layouts.Embedded(), *[layouts.Embedded(shape="box")] * 2)
     block = layouts.Block(int(rng.integers(3, grid.doppler_bins // 2)))
     pilots = (*choices, block, block, layouts.Superimposed(), layouts.Scattered())[rng.integers(11)]
+    if is_wide:  # guards would fill the frame
+        pilots = (layouts.Exclusive(), block, block)[rng.integers(3)]
     if isinstance(pilots, layouts.Scattered):
         waveform = kinds.OFDM(grid, math.ceil(delays))
     tx, rx = (
@@ -86,11 +93,11 @@ def _link(rng: Generator) -> ot.Link:
 @torch.no_grad()
 def examples(seed: int) -> tuple[np.ndarray, np.ndarray]:
     """One random link's features [frames, F], and its errors' inner products [frames, 5, 5]."""
-    rng, link = np.random.default_rng([1, seed]), None
+    rng, link, is_wide = np.random.default_rng([1, seed]), None, seed % _WIDE_EVERY == 1
     while link is None:
         with suppress(ot.NotApplicableError):
-            link = _link(rng)
-    channel = Scatterers(link.grid, link.max_delay, link.max_doppler)
+            link = _link(rng, is_wide)
+    channel = Scatterers(link, 0.4 if is_wide else 0.12)
     source = ot.Simulator(link, channel, seed, antenna_gains=rng.choice(["independent", "array"]))
     fusion, features, products = Fusion(link, pretrained=False), [], []
     data_snr_db = rng.uniform(5, 32)  # one for a link, since each rung of it needs a dictionary
@@ -112,15 +119,30 @@ def examples(seed: int) -> tuple[np.ndarray, np.ndarray]:
     return torch.cat(features).numpy(), torch.cat(products).numpy()
 
 
+def _error(fusion: Fusion, features: Tensor, products: Tensor) -> Tensor:
+    weights = fusion.weights(features).double()
+    return (weights[:, None] @ products @ weights[..., None])[:, 0, 0]
+
+
 def _regret(fusion: Fusion, features: Tensor, products: Tensor) -> Tensor:
     """Each frame's NMSE over that of its best single explanation."""
-    weights = fusion.weights(features).double()
-    error = (weights[:, None] @ products @ weights[..., None])[:, 0, 0]
-    return error / products.diagonal(dim1=1, dim2=2).amin(-1)
+    return _error(fusion, features, products) / products.diagonal(dim1=1, dim2=2).amin(-1)
+
+
+def _loss(fusion: Fusion, features: Tensor, products: Tensor) -> Tensor:
+    """Nearly the regret itself, since a board's mean feels a rare bad frame in full.
+
+    Where the few paths are the best explanation, falling behind them costs extra. No frame proves
+    that it has no paths below the noise, so the best mix on average hedges towards the diffuse
+    fits, and loses on every truly sparse channel.
+    """
+    is_sparse = products.diagonal(dim1=1, dim2=2).argmin(-1) < 2
+    behind = (_error(fusion, features, products) / products[:, 0, 0] - 1).clamp(0, 0.5)
+    return (_regret(fusion, features, products) + 4 * is_sparse * behind + 3).log().mean()
 
 
 def fit(features: Tensor, products: Tensor, steps: int) -> Fusion:
-    """The loss is nearly the regret itself, since a board's mean feels a rare bad frame in full."""
+    """A model whose network is fitted to the frames of `examples`."""
     torch.manual_seed(0)
     fusion = Fusion(_link(np.random.default_rng(0)), pretrained=False)
     optimizer = torch.optim.AdamW(fusion.parameters(), 3e-3, weight_decay=0.05)
@@ -128,7 +150,7 @@ def fit(features: Tensor, products: Tensor, steps: int) -> Fusion:
     for _ in range(steps):
         batch = torch.randint(len(features), (512,))
         optimizer.zero_grad()
-        (_regret(fusion, features[batch], products[batch]) + 3).log().mean().backward()
+        _loss(fusion, features[batch], products[batch]).backward()
         torch.nn.utils.clip_grad_norm_(fusion.parameters(), 0.1)
         optimizer.step()
         schedule.step()
@@ -156,8 +178,11 @@ def main() -> None:
     )
     fusion = fit(training[0], training[1], arguments.steps)
     for name, part in (("training", training), ("validation", validation)):
-        regret = float(10 * _regret(fusion, *part).detach().mean().log10())
-        print(f"{name}: {regret:+.2f} dB against each frame's best single explanation")
+        regret = 10 * _regret(fusion, *part).detach().log10()
+        print(
+            f"{name}: {regret.mean():+.2f} dB on average against each frame's best single "
+            f"explanation, and over 10 dB in {(regret > 10).sum()} of {len(regret)} frames"
+        )
     save_tensors(fusion.network.state_dict(), arguments.out)
 
 

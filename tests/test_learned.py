@@ -29,6 +29,12 @@ def test_fusion_is_never_behind_the_better_of_its_parts(channel):
     assert (fusion < np.min(parts, 0) + 0.2).all()
 
 
+def test_fusion_keeps_up_with_newton_on_a_few_equal_paths():
+    kinds = ot.estimators.Fusion, ot.estimators.Newton
+    fusion, newton = nmses("+exp=dzt_data_aided", 48, [10], *kinds)
+    assert fusion < newton + 0.1
+
+
 def test_fusion_notices_paths_on_whole_bins():
     fusion, newton = nmses("+exp=mimo_random", 64, [4], ot.estimators.Fusion, ot.estimators.Newton)
     assert fusion < newton - 3
