@@ -63,7 +63,7 @@ def test_links_lead_somewhere(page):
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"\W+", "-", heading.lower()) for heading in headings]
+            assert anchor in [re.sub(r"\W+", "-", x.lower()).strip("-") for x in headings]
 
 
 def test_the_tour_runs_and_draws_its_pictures(tmp_path, monkeypatch):
