@@ -64,6 +64,21 @@ def test_unrolled_newton_gains_on_its_channel_and_stays_sound_elsewhere(channel,
     assert (learned < plain + margin).all()
 
 
+@pytest.mark.parametrize("waveform", ["zak_sinc", "sampled", "multicarrier", "dzt_rolloff_0.5"])
+def test_unrolled_newton_falls_back_on_free_paths_where_its_taps_do_not_fit(waveform):
+    other = simulator(waveform, channel=ot.fading.RandomPaths(8e-6, 1300.0, paths=3))
+    one_tap = ot.Simulator(other.link, ot.fading.RandomPaths(0.0, 1300.0, paths=1))
+    model = ot.estimators.UnrolledNewton(other.link)
+    model.learn_prior(lambda: one_tap.draw(64, split="train"))
+    frames = other.draw(16)
+    with torch.no_grad():
+        learned, plain = (
+            decibels(frames.nmse(estimator(frames.observe(20, 20))))
+            for estimator in (model.eval(), ot.estimators.Newton(other.link))
+        )
+    assert learned < plain + 0.5
+
+
 def test_training_learns_a_profiles_delays_and_powers():
     channel = ot.fading.DelayProfile("ped_b", 600.0)
     source = simulator("dzt_rolloff_0.5", channel=channel)

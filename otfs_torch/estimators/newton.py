@@ -65,6 +65,7 @@ class Newton(PathEstimator):
         ]
 
     def _grow(self, measurement: Measurement, margins: Sequence[float]) -> list[Fit]:
+        """The paths at each margin. Their gains give the strengths, but not the phases."""
         slack = REACH if sees_aliases(self.link) else self.overshoot
         gains = self.link.rx_antennas * self.link.tx_antennas
         levels = [noise_level(self.link, gains, margin) for margin in margins]

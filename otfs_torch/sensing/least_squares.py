@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.solvers import loaded_cholesky
+from otfs_torch.core.tensors import energy
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.dictionary import Measurement, product
 from otfs_torch.sensing.fit import Fit
@@ -39,6 +40,11 @@ def noise_level(link: Link, gains: int, margin: float) -> float:
     from scipy.special import gammainccinv  # slow to import, and only antennas need it
 
     return float(gammainccinv(gains, math.exp(-level)))
+
+
+def wide_variance(measurement: Measurement) -> Tensor:
+    """A prior [B, 1] as wide as the whole channel: it only stops close paths from cancelling."""
+    return energy(measurement.values).mean(-1, True).maximum(measurement.noise[:, None])
 
 
 def refitted(measurement: Measurement, fit: Fit, variance: Tensor) -> Fit:

@@ -10,7 +10,7 @@ from otfs_torch.core.tensors import energy, indices_of, power
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.aliases import sees_aliases
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.least_squares import by_antenna
+from otfs_torch.sensing.least_squares import by_antenna, wide_variance
 
 _LONGEST_STEP = 0.4  # bins
 # A step is taken if it promises this many noise variances, plus a share of what the paths still to
@@ -24,7 +24,7 @@ class Linearised:
     """Paths at `places` [B, 2, P], and the cost's local model with the gains projected out."""
 
     places: Tensor
-    gain: Tensor  # [B, rx, tx, P]
+    gain: Tensor  # [B, rx, tx, P], up to a phase for each path: refit before use
     residual: Tensor  # [B, rx, R]
     cost: Tensor  # [B]
     descent: Tensor  # [B, 2P], minus half the cost's gradient
@@ -73,8 +73,7 @@ def refine(
 
     noise, coordinates = measurement.noise, measurement.values.shape[1:].numel()
     if prior is None:
-        # A prior as wide as the whole channel stops close paths from cancelling with huge gains.
-        variance = energy(measurement.values).mean(-1, True).maximum(noise[:, None])
+        variance = wide_variance(measurement)
     else:
         variance = prior.variance.repeat_interleave(link.tx_antennas)
     gain_ridge = noise[:, None] / variance

@@ -24,7 +24,7 @@ from otfs_torch.link.link import Link
 from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.groups import Groups
-from otfs_torch.sensing.least_squares import echo_of, refitted
+from otfs_torch.sensing.least_squares import echo_of, refitted, wide_variance
 from otfs_torch.sensing.refinement import Linearised, PathPrior, refine
 
 _STEPS = 5  # on the taps' Doppler spectra
@@ -159,7 +159,9 @@ class UnrolledNewton(Newton):
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         prior, spectrum = self.prior.taps()
-        (free,) = self._grow(measurement, [self.margin])
+        (found,) = self._grow(measurement, [self.margin])
+        is_path = power(found.gain).sum((1, 2)) > 0
+        free = refitted(measurement, found, wide_variance(measurement) * is_path)
         spectra, echo, variances = self._spectra(measurement, prior, spectrum)
         state = self._on_taps(measurement, prior, variances, free)
         taps = Fit(state.gain, state.places[:, 0], state.places[:, 1])
