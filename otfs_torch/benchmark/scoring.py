@@ -100,14 +100,15 @@ class Scorer:
     def _score_group(self, frames: Frames, first: int, cells: list[Cell]) -> dict[Cell, Scores]:
         """Cells that share one estimate. After an error, the halves are tried on their own."""
         blank = blank_scores(len(frames))
-        blank["frame"], blank["identity"] = first + np.arange(len(frames)), frames.identity.cpu()
-        blank["nmse"], blank["outside"] = 1, frames.outside.cpu()
+        blank["frame"] = first + np.arange(len(frames))
+        blank["identity"] = frames.identity.numpy(force=True)
+        blank["nmse"], blank["outside"] = 1, frames.outside.numpy(force=True)
         try:
             # The lowest data SNR of the board, so that the order of work changes no rounding.
             data = min(point.data_snr_db for point in self._board.points)
             point = cells[0].point if self._uses_data else Point(cells[0].pilot_snr_db, data)
             estimate = self.estimate(frames, point)
-            blank["nmse"] = estimate.nmse.cpu()
+            blank["nmse"] = estimate.nmse.numpy(force=True)
             blank["estimate_seconds"] = estimate.seconds / len(frames)
             distinct = {(cell.detector, cell.data_snr_db): cell for cell in cells}
             scored = {
@@ -141,10 +142,8 @@ class Scorer:
         (detection, bits), seconds = _timed(detect, frames.gain.device)
         wrong = bits.reshape(frames.bits.shape) != frames.bits
         wrong = wrong.reshape(len(frames), -1, frames.link.constellation.bits_per_symbol)
-        rows["bit_errors"], rows["symbol_errors"] = (
-            wrong.sum((1, 2)).cpu(),
-            wrong.any(2).sum(1).cpu(),
-        )
+        rows["bit_errors"] = wrong.sum((1, 2)).numpy(force=True)
+        rows["symbol_errors"] = wrong.any(2).sum(1).numpy(force=True)
         rows["detect_seconds"] = seconds / len(frames)
         if self._board.with_rate or frames.link.coder:
             assert estimate.channel is not None
@@ -156,11 +155,11 @@ class Scorer:
 def _score_soft_bits(frames: Frames, logits: Tensor, rows: np.ndarray) -> None:
     if not logits.isfinite().all():
         raise FloatingPointError("the logits are not finite")
-    rows["rate"] = bit_rate(logits, frames.bits.flatten(1)).cpu()
+    rows["rate"] = bit_rate(logits, frames.bits.flatten(1)).numpy(force=True)
     if (coder := frames.link.coder) and frames.message is not None:
         wrong = coder.decode(logits).message.ne(frames.message).unflatten(1, (coder.words, -1))
-        rows["block_errors"] = wrong.any(2).sum(1).cpu()
-        rows["coded_bit_errors"] = wrong.sum((1, 2)).cpu()
+        rows["block_errors"] = wrong.any(2).sum(1).numpy(force=True)
+        rows["coded_bit_errors"] = wrong.sum((1, 2)).numpy(force=True)
 
 
 def _failed(frame: Frames, rows: np.ndarray, error: Exception) -> Scores:
