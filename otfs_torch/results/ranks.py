@@ -60,6 +60,8 @@ def _loses_anyway(one: np.ndarray, other: np.ndarray, level: float) -> bool:
     A cap can only flatter it. Without one, a bad failure would hide a row in its own variance.
     """
     loss = one - other * 10 ** (_ROUNDING_DB / 10)
+    if loss.sum() <= 0:
+        return False
     cap = np.quantile(loss, 1 - _FORGIVEN, method="higher")
     return bool(difference(np.minimum(loss, cap), np.zeros(len(loss)), level).low > 0)
 
