@@ -1,17 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test oldest docs bench weights tune leaderboard reproduce
+.PHONY: run test checks pytest oldest docs bench weights tune leaderboard reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
 
+# The checks use one core, so they run beside the tests.
 test: .venv/installed
+	$(MAKE) --no-print-directory -j 2 checks pytest
+
+checks: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/mkdocs build --strict
+
+pytest: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 # The tests again, with every dependency but torch at its lower bound. Sionna asks for newer ones

@@ -1,12 +1,16 @@
 import os
+import pickle
 import sys
+from functools import cache
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
 import pytest
 import torch
+from omegaconf import OmegaConf
 
 from otfs_torch.cli import main
+from otfs_torch.cli.catalog import CONF
 from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.core import memo as memos
 from otfs_torch.link.link import Link
@@ -30,13 +34,28 @@ class _SharedMemos(WeakKeyDictionary):
             if all(name.startswith("otfs_torch.") for name in parts):
                 key = repr(owner.describe())
                 memo = self._shared[key] = self._shared.pop(key, memo)
-                if len(self._shared) > 12:
+                if len(self._shared) > 24:
                     del self._shared[next(iter(self._shared))]
         return super().setdefault(owner, memo)
 
 
 memos._MEMOS = _SharedMemos()
 keep_freed_memory()
+_load = OmegaConf.load
+
+
+@cache
+def _parsed(file):
+    return pickle.dumps(_load(file))
+
+
+def _load_once(stream):
+    """Hydra parses the shipped configs anew for every command, and they never change."""
+    file = Path(getattr(stream, "name", ""))
+    return pickle.loads(_parsed(file)) if file.is_relative_to(CONF) else _load(stream)
+
+
+OmegaConf.load = staticmethod(_load_once)
 
 
 @pytest.fixture(autouse=True)

@@ -151,7 +151,7 @@ def on_meta(seen):
 @every_estimator
 def test_estimators_keep_to_their_inputs_device(name):
     source = shared_simulator("zak_sinc", "embedded", (16, 8))
-    limits = {"max_paths": 2, "iterations": 2}
+    limits = {"max_paths": 2, "iterations": 2, "rounds": 2}
     estimator = build(name, source.link).to("meta")
     for part in estimator.modules():  # without values no loop can end early
         for option in limits.keys() & vars(part).keys():
