@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from otfs_torch.link.simulator import Simulator
     from otfs_torch.training.checkpoints import load_model, save_model
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "QAM",

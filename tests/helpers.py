@@ -1,5 +1,6 @@
 """Links and small tools that several test files share."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -97,3 +98,14 @@ def assert_same_figures(one, other):
 
 def experiment(overrides):
     return Experiment(compose(overrides.split()))
+
+
+def run_notebook(file, folder, monkeypatch):
+    """The names that its cells leave behind."""
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    names = {"__name__": "__main__"}
+    for cell in json.loads(file.read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    return names

@@ -1,13 +1,12 @@
 """The files in `examples/`, used as their docstrings say."""
 
-import json
 import runpy
 from pathlib import Path
 
 import pytest
 
 import otfs_torch as ot
-from tests.helpers import ROOT, SMALL, figures_of
+from tests.helpers import ROOT, SMALL, figures_of, run_notebook
 
 EXAMPLES = ROOT / "examples"
 
@@ -56,11 +55,6 @@ def test_the_example_layout_serves_path_based_estimators(command):
 
 
 def test_the_notebook_runs_to_its_figure(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    names = {"__name__": "__main__"}
-    for cell in json.loads((EXAMPLES / "new_estimator.ipynb").read_text("utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
+    names = run_notebook(EXAMPLES / "new_estimator.ipynb", tmp_path, monkeypatch)
     assert (names["nmse"].learned_prior < names["nmse"].wiener).all()
     assert Path("runs/notebook/nmse.png").exists()

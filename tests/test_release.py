@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working, and its run folders go on."""
+"""Programs written against each release keep working, and its files open and go on."""
 
 import json
 import runpy
@@ -15,20 +15,31 @@ from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.settings import defaults
 from otfs_torch.core.records import flattened
-from tests.helpers import ROOT, SMALL, figures_of
+from otfs_torch.files.arrays import open_arrays
+from tests.helpers import ROOT, SMALL, figures_of, run_notebook
 from tests.release import surface
 
-RELEASE = ROOT / "tests/release"
+FIRST, SECOND = RELEASES = sorted((ROOT / "tests/release").glob("0.*"))
 CORRECTED_DEFAULTS = {("detectors.MessagePassing", "taps"): "None"}  # 32 floored the error rate
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text("utf-8"))
+def recorded(release, name):
+    file = release / f"{name}.json"
+    return json.loads(file.read_text("utf-8")) if file.exists() else {}
 
 
-def test_every_exported_name_takes_the_calls_that_it_took():
+def every(name):
+    """Runs a test on each entry of each release's record `name`."""
+    entries = [(x, *entry) for x in RELEASES for entry in recorded(x, name).items()]
+    ids = [f"{release.name}-{key}" for release, key, _ in entries]
+    return pytest.mark.parametrize(("release", "name", "old"), entries, ids=ids)
+
+
+@every_release
+def test_every_exported_name_takes_the_calls_that_it_took(release):
     today = surface.exported()
-    for name, old in recorded("names").items():
+    for name, old in recorded(release, "names").items():
         assert name in today
         if old is None:
             continue
@@ -40,15 +51,22 @@ def test_every_exported_name_takes_the_calls_that_it_took():
         assert all(p[2] is not None for p in new if p not in old), name
 
 
-def test_every_setting_and_config_is_still_there():
-    old = recorded("settings")
+def test_objects_keep_their_attributes():
+    today = surface.attributes()
+    for kind, names in recorded(SECOND, "attributes").items():
+        assert set(names) <= set(today[kind]), kind
+
+
+@every_release
+def test_every_setting_and_config_is_still_there(release):
+    old = recorded(release, "settings")
     assert set(old.pop("settings")) <= set(flattened(defaults()))
     for group, names in old.items():
         assert set(names) <= set(options(group))
 
 
-@pytest.mark.parametrize(("name", "old"), recorded("experiments").items())
-def test_every_experiment_keeps_its_frames_points_and_rows(name, old):
+@every("experiments")
+def test_every_experiment_keeps_its_frames_points_and_rows(release, name, old):
     settings = compose([f"+exp={name}"])
     experiment = Experiment(settings)
     assert flattened(old["frames"]).items() <= flattened(experiment.frame_identity()).items()
@@ -58,16 +76,26 @@ def test_every_experiment_keeps_its_frames_points_and_rows(name, old):
         assert set(old[group]) <= set(settings[group])
 
 
-@pytest.mark.parametrize("settings", surface.DRAWS)
-def test_a_seed_gives_the_frames_that_it_gave(settings):
-    expected = np.load(RELEASE / "frames.npz")[settings]
+@pytest.mark.parametrize(
+    ("release", "settings"),
+    [(x, settings) for x in RELEASES for settings in np.load(x / "frames.npz")],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_a_seed_gives_the_frames_that_it_gave(release, settings):
+    expected = np.load(release / "frames.npz")[settings]
     np.testing.assert_allclose(surface.drawn(settings), expected, rtol=0, atol=1e-4)
+
+
+@every("checkpoints")
+def test_a_shipped_model_loads_by_name_and_gives_its_figures(release, name, old):
+    assert surface.shipped_nmse_db(name) == pytest.approx(old, abs=0.05)
 
 
 @pytest.mark.parametrize(
     "file",
-    [*sorted(RELEASE.glob("manual/*.py")), RELEASE / "examples/tour.py"],
-    ids=lambda file: file.name,
+    # Both releases have the same tour.
+    [*sorted(ROOT.glob("tests/release/*/manual/*.py")), SECOND / "examples/tour.py"],
+    ids=lambda file: f"{file.parents[1].name}-{file.name}",
 )
 def test_the_manuals_code_and_the_tour_run(file, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -76,17 +104,24 @@ def test_the_manuals_code_and_the_tour_run(file, tmp_path, monkeypatch, capsys):
     assert "nan" not in capsys.readouterr().out
 
 
-def test_the_manuals_commands_name_settings_that_exist():
-    lines = (RELEASE / "manual/commands.sh").read_text().replace("\\\n", " ").splitlines()
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    names = run_notebook(SECOND / "examples/new_estimator.ipynb", tmp_path, monkeypatch)
+    assert (names["nmse"].learned_prior < names["nmse"].wiener).all()
+
+
+@every_release
+def test_the_manuals_commands_name_settings_that_exist(release):
+    lines = (release / "manual/commands.sh").read_text().replace("\\\n", " ").splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if "+exp=" in line]
     commands = [words for words in commands if words[0] != "make" and "--multirun" not in words]
     assert len(commands) > 10
     for words in commands:
-        assert compose([word for word in words if "=" in word])["name"] != "otfs"
+        assert compose([word for word in words if "=" in word and word[0] != "-"])["name"] != "otfs"
 
 
-def test_the_example_estimators_rank_and_train(command):
-    file = RELEASE / "examples/my_estimators.py"
+@every_release
+def test_the_example_estimators_rank_and_train(release, command):
+    file = release / "examples/my_estimators.py"
     rows = f"estimators=[] estimators.mine._target_={file}:Strongest"
     brief = "frames=4 unseen=false training.steps=2 training.validation_frames=4"
     command("train", SMALL, brief, rows, f"model._target_={file}:LearnedShrinkage out=o")
@@ -95,29 +130,62 @@ def test_the_example_estimators_rank_and_train(command):
     ).all()
 
 
-@pytest.mark.parametrize(("name", "line"), recorded("runs").items())
-def test_a_run_opens_with_its_figures_and_goes_on(name, line, command):
-    shutil.copytree(RELEASE / "folders" / name, "run")
-    old = figures_of("run")
+def test_the_example_parts_work_together(command):
+    mine = {
+        "estimators.ista": "ista.py:ISTA",
+        "estimators.lista": "lista.py:LISTA",
+        "detectors.mine": "my_detector.py:Landweber",
+        "pilots": "my_pilots.py:ChirpRow",
+    }
+    parts = [f"{part}._target_={SECOND}/examples/{target}" for part, target in mine.items()]
+    command(
+        "evaluate", "+exp=zak_embedded", *parts, "estimators=[] data_snr_db=[15] frames=4 out=o"
+    )
+    assert len(figures_of("o")) == 4
+    assert (figures_of("o").nmse_db < -15).all()
+    assert (figures_of("o").ber < 0.05).all()
+
+
+@every("transmit")
+def test_a_transmit_file_is_read_without_errors_and_written_as_it_was(release, name, old, command):
+    shutil.copytree(release / "transmit", "old")
+    command("generate", old, f"transmit={name}")
+    with open_arrays(Path("old", name)) as theirs, open_arrays(Path(name)) as ours:
+        arrays = {key: array().whole() for key, array in theirs.arrays.items() if array()}
+        for key, expected in arrays.items():
+            np.testing.assert_allclose(ours.arrays[key]().whole(), expected, atol=1e-5)
+    recording = f"old/{name}" + " variable=transmitted" * ("transmitted" in arrays)
+    if "transmitted_data" in arrays:
+        recording = "heard.npz"
+        np.savez(
+            recording, received=arrays["transmitted"], received_data=arrays["transmitted_data"]
+        )
+    assert "BER 0:" in command("estimate", f"recording={recording} sent=old/{name} out=o").out
+
+
+@every("runs")
+def test_a_run_opens_with_its_figures_and_goes_on(release, name, old, command):
+    shutil.copytree(release / "folders" / name, "run")
+    before = figures_of("run")
     command("report", "run --out merged")
-    kept = old.columns.drop("note")
-    pd.testing.assert_frame_equal(figures_of("merged")[kept], old[kept])
+    kept = before.columns.drop("note")
+    pd.testing.assert_frame_equal(figures_of("merged")[kept], before[kept])
     methods = json.loads(Path("run/run.json").read_text())["methods"]
     for frames in (4, 5):
-        command(*line.split(), f"frames={frames} out=run")
+        command(*old.split(), f"frames={frames} out=run")
         assert set(figures_of("run").frames) == {frames}
-    assert set(old.estimator) <= set(figures_of("run").estimator)
+    assert set(before.estimator) <= set(figures_of("run").estimator)
     now = json.loads(Path("run/run.json").read_text())["methods"]
     assert flattened(methods).items() <= flattened(now).items()
 
 
 def test_a_resumed_row_keeps_its_stored_options_over_a_new_tuning(command):
-    shutil.copytree(RELEASE / "folders/antennas", "run")
+    shutil.copytree(FIRST / "folders/antennas", "run")
     Path("mine/exp").mkdir(parents=True)
     Path("mine/exp/retuned.yaml").write_text(
         "# @package _global_\ndefaults: [mimo_rg, _self_]\nestimators: {sbl: {noise_scale: 77}}\n"
     )
-    line = recorded("runs")["antennas"].replace("mimo_rg", "retuned").split()
+    line = recorded(FIRST, "runs")["antennas"].replace("mimo_rg", "retuned").split()
     printed = command(*line, "frames=4 out=run --config-dir mine")
     assert "estimators.sbl.noise_scale=4.0" in printed.err
     typed = "estimators.sbl.noise_scale=77 frames=4 out=run --config-dir mine"

@@ -1,24 +1,18 @@
 """Reads the public surface of whichever version is imported, as plain values."""
 
+import contextlib
 import dataclasses
 import inspect
 
 import numpy as np
+import torch
 
 import otfs_torch as ot
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 
 SMALL = "grid.delay_bins=16 grid.doppler_bins=4 seed=3"
-DRAWS = [
-    *(f"waveform={name}" for name in ("zak", "multicarrier", "dzt", "sampled", "ideal")),
-    "waveform.pulse=gaussian pilots=embedded",
-    "waveform=sampled waveform.pulse=prolate pilots=block pilots.symbols=2 qam=64",
-    "waveform=sampled squint_carrier=5e6 whole_bins=both pilots=embedded_box qam=16",
-    "tx_antennas=2 rx_antennas=2 channel=tdl_d",
-    "rx_antennas=2 antenna_gains=array channel=system_i",
-    *(f"channel={name}" for name in ("aeronautical", "five_paths", "mixture", "random_delays")),
-]
+TENSORS = "gain delay doppler power bits pilot_noise data_noise probe level identity message"
 
 
 def parameters(function):
@@ -62,8 +56,37 @@ def drawn(settings):
     for split in ("train", "validation", "test"):
         frames = source.draw(2, 5, split)
         seen = frames.observe(10, 15)
-        for values in (*frames.tensors().values(), seen.pilot, seen.data):
+        held = [x for name, x in frames.tensors().items() if name in TENSORS.split()]
+        for values in (*held, seen.pilot, seen.data):
             values = values.flatten(1) if values.ndim > 1 else values[:, None]
             values = values[:, :6].numpy().astype(complex).ravel()
             parts.append(values / max(abs(values).max(), 1e-30))
     return np.concatenate(parts)
+
+
+def attributes():
+    """The public attributes that the exported classes' objects get when they are built."""
+    source = Experiment(compose(f"{SMALL} pilots=embedded".split())).source
+    link, frames = source.link, source.draw(1)
+    seen = frames.observe(10, 15)
+    built = [source, source.channel, link, link.waveform, link.layout, frames.channel]
+    built += [ot.detectors.LMMSE(link)(frames.channel, seen), ot.waveforms.OFDM(link.grid, 2)]
+    built += [ot.waveforms.Sampled(link.grid), ot.waveforms.DZT(link.grid)]
+    for module in (ot.estimators, ot.detectors, ot.benchmark):
+        for kind in filter(inspect.isclass, (getattr(module, name) for name in module.__all__)):
+            with contextlib.suppress(ot.NotApplicableError, TypeError):
+                built.append(kind(link))
+    return {type(x).__name__: sorted(name for name in dir(x) if is_own(name)) for x in built}
+
+
+def is_own(name):
+    return not name.startswith("_") and not hasattr(torch.nn.Module(), name)
+
+
+def shipped_nmse_db(name):
+    """A shipped model's NMSE on each of the main job's first frames."""
+    source = Experiment(compose(["+exp=zak_hybrid"])).source
+    link, frames = source.link, source.draw(4)
+    model = ot.estimators.Fusion(link) if name == "fusion" else ot.load_model(name, link)
+    with torch.no_grad():
+        return (10 * frames.nmse(model(frames.observe(15, 15))).log10()).tolist()
