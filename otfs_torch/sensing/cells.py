@@ -19,7 +19,8 @@ class Cells:
     def __init__(
         self, atoms: Callable[[Tensor, Tensor], Tensor], low: Tensor, high: Tensor, carrier: Tensor
     ) -> None:
-        self._counts = ((high - low) * _CELLS_A_BIN).ceil().long()
+        # The ends are whole cells from zero, so no cell straddles a kink there.
+        self._counts = ((high - low) * _CELLS_A_BIN).round().long()
         self._low, self._width = low, (high - low) / self._counts
         delay, doppler = (
             low[i] + self._width[i] * (torch.arange(int(n))[:, None] + 0.5 + _NODES).to(low)

@@ -22,33 +22,53 @@ _MOST_SAMPLES = 2**24
 
 @dataclass(frozen=True)
 class _Axis:
-    """A Chebyshev series on [low, high], of an atom without its phase slope of `carrier` a bin."""
+    """A Chebyshev series on [low, high], of an atom without its phase slope of `carrier` a bin.
+
+    With `has_kink`, each side of zero has a series of its own, of half the `terms`.
+    """
 
     low: float
     high: float
     carrier: float
     terms: int
+    has_kink: bool = False
 
     @classmethod
-    def fit(cls, bins: range, atoms: Callable[[Tensor], Tensor]) -> "_Axis":
+    def fit(cls, bins: range, atoms: Callable[[Tensor], Tensor], has_kink: bool = False) -> "_Axis":
         """The shortest series that holds `atoms(positions [1, K])` along one axis."""
         low, high = bins[0] - REACH, bins[-1] + REACH
         pair = atoms(torch.tensor([[0.3, 0.301]], dtype=torch.float64) + bins[0]).flatten(2)[0]
         carrier = float(torch.vdot(pair[0], pair[1]).angle()) / (2 * math.pi * 1e-3)
-        ample = cls(low, high, carrier, math.ceil(3.5 * (high - low)) + 12)
-        series = ample.analysis() @ atoms(ample.nodes()[None]).flatten(2)[0]
-        tail = energy(series).flip(0).cumsum(0)
-        return cls(low, high, carrier, int((tail > _LOSS * tail[-1]).sum()))
+
+        def terms(start: float, stop: float) -> int:
+            ample = cls(start, stop, carrier, math.ceil(3.5 * (stop - start)) + 12)
+            series = ample.analysis() @ atoms(ample.nodes()[None]).flatten(2)[0]
+            tail = energy(series).flip(0).cumsum(0)
+            return int((tail > _LOSS * tail[-1]).sum())
+
+        if has_kink and low < 0 < high:
+            return cls(low, high, carrier, 2 * max(terms(low, 0), terms(0, high)), has_kink)
+        return cls(low, high, carrier, terms(low, high))
+
+    def _sides(self) -> tuple["_Axis", "_Axis"]:
+        half = replace(self, terms=self.terms // 2, has_kink=False)
+        return replace(half, high=0.0), replace(half, low=0.0)
 
     def holds(self, position: Tensor) -> bool:
         return not any_true((position < self.low) | (position > self.high))
 
     def nodes(self) -> Tensor:
+        if self.has_kink:
+            return torch.cat([side.nodes() for side in self._sides()])
         angle = math.pi * (torch.arange(self.terms, dtype=torch.float64) + 0.5) / self.terms
         return (self.high + self.low + (self.high - self.low) * angle.cos()) / 2
 
     def polynomials(self, position: Tensor) -> Tensor:
         """T_0 … T_{terms − 1} at `position`, [..., terms]."""
+        if self.has_kink:
+            below, above = (side.polynomials(position) for side in self._sides())
+            is_below = position[..., None] < 0
+            return torch.cat([below * is_below, above * ~is_below], -1)
         unit = (2 * position - self.high - self.low) / (self.high - self.low)
         angle = unit.clamp(-1 + 1e-9, 1 - 1e-9).acos()
         return (angle[..., None] * torch.arange(self.terms, device=position.device)).cos()
@@ -73,17 +93,28 @@ class Subspace:
     def fit(
         cls, exact: DirectDictionary, window: TapWindow, loss: float = _LOSS
     ) -> "Subspace | None":
-        """The subspace of the atoms around `window`, or None if it is too large to pay."""
+        """The subspace of the atoms around `window`.
+
+        None if it is too large to pay, or if no series comes within ten times `loss` of the atoms.
+        """
         tx = exact.soundings[0].sent.shape[1]
         samples = tx * exact.soundings[0].waveform.grid.size
         if len(window.delays) * len(window.dopplers) * samples > _MOST_SAMPLES / 4:
             return None
         corner = torch.tensor([[[window.delays[-1] + 0.4]], [[window.dopplers[-1] + 0.4]]]).double()
         delay = _Axis.fit(window.delays, lambda d: exact.atoms(d, corner[1]))
-        doppler = _Axis.fit(window.dopplers, lambda v: exact.atoms(corner[0], v))
-        nodes = delay.terms * doppler.terms
-        if nodes * tx > _MOST_NODES or nodes * samples > _MOST_SAMPLES:
-            return None
+        # A band-limited pulse loses the share |v|/Q of its band, which has a kink at v = 0.
+        for has_kink in (False, True):
+            doppler = _Axis.fit(window.dopplers, lambda v: exact.atoms(corner[0], v), has_kink)
+            nodes = delay.terms * doppler.terms
+            if nodes * tx <= _MOST_NODES and nodes * samples <= _MOST_SAMPLES:
+                subspace = cls._on(exact, delay, doppler, loss)
+                if subspace.error <= 10 * loss:
+                    return subspace
+        return None
+
+    @classmethod
+    def _on(cls, exact: DirectDictionary, delay: _Axis, doppler: _Axis, loss: float) -> "Subspace":
         atoms = exact.atoms(delay.nodes()[None, :, None], doppler.nodes()[None, None])
         basis = principal_basis(atoms.flatten(1, 3), loss)[0]
         coefficients = torch.einsum(
@@ -99,7 +130,8 @@ class Subspace:
     def _measured_error(self) -> float:
         between = torch.linspace(0.13, 0.87, 5, dtype=torch.float64)
         delay, doppler = (x.low + (x.high - x.low) * between for x in (self.delay, self.doppler))
-        points = delay[None, :, None], doppler[None, None]
+        near_kink = doppler.new_tensor([0.03]).clamp(self.doppler.low, self.doppler.high)
+        points = delay[None, :, None], torch.cat([doppler, near_kink])[None, None]
         atoms = self.exact.atoms(*points) @ self.basis
         difference = InterpolatedDictionary(self, self.basis).atoms(*points) - atoms
         return float(energy(difference).sum() / energy(atoms).sum())
@@ -139,9 +171,8 @@ class InterpolatedDictionary(Dictionary):
         def build() -> tuple[Dictionary, Tensor]:
             whole = self._subspace
             delay = replace(self._delay, low=-slack, high=spread.max_delay + slack)
-            doppler = replace(
-                self._doppler, low=spread.min_doppler - slack, high=spread.max_doppler + slack
-            )
+            low, high = spread.min_doppler - slack, spread.max_doppler + slack
+            doppler = replace(self._doppler, low=low, high=high, has_kink=False)
             nodes = delay.nodes()[None, :, None], doppler.nodes()[None, None]
             atoms = InterpolatedDictionary(whole, whole.basis).atoms(*nodes)
             basis = principal_basis(atoms.flatten(1, 3), _LOSS / 2)[0]
