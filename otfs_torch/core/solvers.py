@@ -1,6 +1,6 @@
 """Batched linear solvers in which no frame's result depends on the others."""
 
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -30,8 +30,15 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     return product.sum((-3, -2, -1))[..., None, None]
 
 
-def conjugate_gradients(system: System, target: Tensor, goal: Tensor, steps: int) -> Tensor:
-    """Solve A x = `target` [..., antennas, samples].
+class Solution(NamedTuple):
+    """The `values` [..., antennas, samples], and each frame's last rᴴ P r over its goal."""
+
+    values: Tensor
+    shortfall: Tensor
+
+
+def conjugate_gradients(system: System, target: Tensor, goal: Tensor, steps: int) -> Solution:
+    """Solve A x = `target` [..., antennas, samples] in at most `steps` steps.
 
     A frame stops once its residual r has rᴴ P r ≤ `goal` [..., 1, 1], which is about its squared
     error in the norm of A.
@@ -45,7 +52,7 @@ def conjugate_gradients(system: System, target: Tensor, goal: Tensor, steps: int
 
 def _iterate(
     system: System, residual: Tensor, direction: Tensor, error: Tensor, goal: Tensor, steps: int
-) -> Tensor:
+) -> Solution:
     solution = torch.zeros_like(direction)
     finished = ~(error > goal)
     for left in range(steps, 0, -1):
@@ -54,7 +61,9 @@ def _iterate(
             break
         if solution.ndim == 3 and len(live) < _WORTH_NARROWING * len(solution):
             state = residual[live], direction[live], error[live], goal[live]
-            return solution.index_add(0, live, _iterate(system.of_frames(live), *state, left))
+            rest = _iterate(system.of_frames(live), *state, left)
+            shortfall = (error / goal).index_copy(0, live, rest.shortfall)
+            return Solution(solution.index_add(0, live, rest.values), shortfall)
         image = system.apply(direction)
         curvature = inner(direction, image)
         finished = finished | (curvature <= 0)
@@ -66,7 +75,7 @@ def _iterate(
         momentum = (error / previous.masked_fill(finished, 1)).masked_fill(finished, 0)
         direction = torch.addcmul(preconditioned, momentum.to(image.dtype), direction)
         finished = finished | ~(error > goal)
-    return solution
+    return Solution(solution, error / goal)
 
 
 def loaded_cholesky(matrix: Tensor, ridge: Tensor | float) -> Tensor:

@@ -9,11 +9,13 @@ from torch import Tensor, nn
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.legacy import OldHookNames
 from otfs_torch.core.options import RemembersOptions
-from otfs_torch.core.tensors import energy
+from otfs_torch.core.tensors import any_true, energy
 from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation, Received
 
+_TINY = 1e-24  # for a frame of zeros
 Calibrate = Callable[[], tuple[Tensor, Tensor]]
+_LEAST_NOISE_IN_SINGLE = 3e-5  # of the received power: a few hundred roundings
 
 
 class Detection:
@@ -104,7 +106,7 @@ class Detector(OldHookNames, RemembersOptions, nn.Module):
         frames = frames.expand(*batch, -1, -1, -1)
         # Rounding acts as noise, which keeps a noise-free frame's equations solvable.
         rounding = torch.finfo(frames.dtype).eps * energy(frames.detach(), 3) / link.grid.size
-        return self.detect(estimate, frames, received.noise_var.maximum(rounding + 1e-15))
+        return self.detect(estimate, frames, received.noise_var.maximum(rounding + _TINY))
 
     def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         """Detect from `frames` [..., rx, M, N], which hold no pilot, with `noise_var` [...]."""
@@ -115,3 +117,14 @@ def linear_calibration(error: Tensor) -> tuple[Tensor, Tensor]:
     """The gain 1 − e and unbiased variance e/(1 − e) of an LMMSE output of mean square `error`."""
     error = error.clamp(1e-12, 1 - 1e-6)
     return 1 - error, error / (1 - error)
+
+
+def noise_share(frames: Tensor, noise_var: Tensor) -> Tensor:
+    """`noise_var` over the mean received power of each of `frames` [..., rx, M, N]."""
+    return noise_var.detach() * frames.shape[-3:].numel() / energy(frames.detach(), 3)
+
+
+def resolving_dtype(frames: Tensor, noise_var: Tensor) -> torch.dtype:
+    """The precision in which normal equations, which square the condition, see this noise."""
+    is_lost = any_true(noise_share(frames, noise_var) < _LEAST_NOISE_IN_SINGLE)
+    return torch.complex128 if is_lost else frames.dtype

@@ -8,6 +8,7 @@ from torch import Tensor
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.detectors.base import resolving_dtype
 from otfs_torch.link.link import Link
 
 _IMPULSE_BINS = 2**20  # sent through the channel at once
@@ -37,17 +38,28 @@ class Blocks:
 
     def solve(self, frames: Tensor, noise_var: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
         """For symbols of zero mean and the variances `prior`: their LMMSE values, and each one's
-        mean square error over its prior. All are [..., antennas, M, N]."""
+        mean square error over its prior. All are [..., antennas, M, N], and broadcast."""
         link = self.link
-        deviation = cut(
-            link, prior.sqrt().expand(*frames.shape[:-3], link.tx_antennas, *link.grid.shape)
-        )
+        deviation = cut(link, prior.sqrt() * prior.new_ones(link.tx_antennas, *link.grid.shape))
         normal = self.gram * (deviation[..., :, None] * deviation[..., None, :])
         noise = noise_var[..., None, None]
+        normal = normal.expand(torch.broadcast_shapes(normal.shape, noise[..., None].shape))
         inverse = torch.cholesky_inverse(loaded_cholesky(normal, noise))
-        matched = deviation[..., None] * (self.weighed @ cut(link, frames)[..., None])
-        error = noise * inverse.diagonal(dim1=-2, dim2=-1).real
-        return join(link, deviation * (inverse @ matched)[..., 0]), join(link, error)
+        # `einsum` folds frames that share a matrix into one product, where `@` would copy it.
+        matched = deviation * torch.einsum("...sr,...r->...s", self.weighed, cut(link, frames))
+        symbols = deviation * torch.einsum("...st,...t->...s", inverse, matched)
+        return join(link, symbols), join(link, noise * inverse.diagonal(dim1=-2, dim2=-1).real)
+
+
+def solve_densely(
+    link: Link, estimate: Channel, frames: Tensor, noise_var: Tensor, prior: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """`Blocks.solve`, by default for a prior of one, in a precision that resolves the noise."""
+    prior = noise_var.new_ones(()) if prior is None else prior
+    work = frames.to(resolving_dtype(frames, noise_var))
+    real = work.dtype.to_real()
+    symbols, error = Blocks.of(link, estimate, work).solve(work, noise_var.to(real), prior.to(real))
+    return symbols.to(frames.dtype), error.to(noise_var.dtype)
 
 
 def _columns(link: Link) -> int:

@@ -6,7 +6,7 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
-from otfs_torch.detectors.blocks import Blocks
+from otfs_torch.detectors.blocks import solve_densely
 from otfs_torch.detectors.lmmse import LMMSE, is_small
 from otfs_torch.link.link import Link
 
@@ -40,7 +40,7 @@ class EP(Detector):
     ) -> tuple[Tensor, Tensor]:
         """The unbiased symbols and their errors' variances, for a prior of zero mean."""
         if self._is_dense:
-            scaled, error = Blocks.of(self.link, estimate, frames).solve(frames, noise_var, prior)
+            scaled, error = solve_densely(self.link, estimate, frames, noise_var, prior)
             gain, variance = linear_calibration(error)
         else:
             deviation = prior.sqrt()

@@ -1,25 +1,34 @@
 """The linear MMSE detector, by preconditioned conjugate gradients."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from otfs_torch.core import checks
+from otfs_torch.core.accuracy import warn_inaccurate
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.operators import Operator, adjoint, of_frames
 from otfs_torch.core.routes import for_many_uses
 from otfs_torch.core.solvers import conjugate_gradients
-from otfs_torch.core.tensors import all_true, unit_probe
+from otfs_torch.core.tensors import all_true, any_true, unit_probe
 from otfs_torch.core.transforms import dzt, idzt
-from otfs_torch.detectors.base import Detection, Detector, linear_calibration
-from otfs_torch.detectors.blocks import Blocks
+from otfs_torch.detectors.base import (
+    Detection,
+    Detector,
+    linear_calibration,
+    noise_share,
+    resolving_dtype,
+)
+from otfs_torch.detectors.blocks import solve_densely
 from otfs_torch.detectors.preconditioner import ShortTimeSpectrum
 from otfs_torch.link.link import Link
 
-_LEAST_NOISE = 1e-4  # at which the error of `for_many_uses` is still lost in the noise
+# Of the received power: the least noise in which the error of `for_many_uses` is still lost.
+_LEAST_NOISE = 5e-5
+_AMPLE_STEPS = 300  # fewer are a choice to stop early
+_SHOWS = 0.3  # of the standard error: what the solver leaves then costs 0.4 dB
 _EXACT_UP_TO = 256  # symbols a frame for which each symbol's own gain is solved for
 
 
@@ -37,6 +46,22 @@ class _NormalEquations:
     inverse: Operator
     mask: Tensor
     noise: Tensor
+
+    @classmethod
+    def of(
+        cls, link: Link, estimate: Channel, frames: Tensor, noise_var: Tensor
+    ) -> tuple["_NormalEquations", Tensor]:
+        """Those for `frames`, and roughly the symbols' mean square error [..., tx, 1, 1]."""
+        dtype = resolving_dtype(frames, noise_var)
+        channel, like = estimate.operator(dtype), frames[..., 0].to(dtype)
+        noise = noise_var.to(dtype.to_real())[..., None, None]
+        if dtype == torch.complex64 and all_true(noise_share(frames, noise_var) > _LEAST_NOISE):
+            channel = estimate.kept("for many uses", partial(for_many_uses, channel))
+        spectrum = estimate.kept(
+            (link, dtype, like.ndim), lambda: ShortTimeSpectrum.of(link, channel, like)
+        )
+        inverse, mask = spectrum.inverse(noise, like), link.data_mask.to(like)
+        return cls(link, channel, inverse, mask, noise.to(dtype)), spectrum.mean_square_error(noise)
 
     def _masked(self, samples: Tensor) -> Tensor:
         if not self.link.layout.shares_frame:
@@ -71,7 +96,8 @@ class LMMSE(Detector):
         link: the link.
         tolerance: the error that the solver may leave, as a fraction of the estimate's own
             standard error. By default 0.03 in complex64 and 1e-9 in complex128.
-        iterations: the most solver steps.
+        iterations: the most solver steps. Where the default or more leave an error that shows, a
+            small frame is solved densely, and a large one gives a warning.
     """
 
     def __init__(self, link: Link, tolerance: float | None = None, iterations: int = 300) -> None:
@@ -81,57 +107,47 @@ class LMMSE(Detector):
 
     def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         link, M = self.link, self.link.grid.delay_bins
+        exact = cache(partial(solve_densely, link, estimate, frames, noise_var))
+
+        def exact_calibration() -> tuple[Tensor, Tensor]:
+            return linear_calibration(exact()[1])
+
         if link.waveform.in_time_frequency:
-            ones = torch.ones((), dtype=noise_var.dtype, device=frames.device)
-            scaled, error = Blocks.of(link, estimate, frames).solve(frames, noise_var, ones)
-            return Detection(link, scaled, lambda: linear_calibration(error))
-        channel, samples = estimate.operator(frames.dtype), idzt(frames)
-        noise = noise_var[..., None, None]
-        is_fast = frames.dtype == torch.complex64 and all_true(noise > _LEAST_NOISE)
-        if is_fast:
-            channel = estimate.kept("for many uses", partial(for_many_uses, channel))
-        spectrum = estimate.kept(
-            (link, samples.dtype, samples.ndim),
-            lambda: ShortTimeSpectrum.of(link, channel, samples),
-        )
-        inverse = spectrum.inverse(noise, samples)
-        mask = link.data_mask.to(frames)
-        system = _NormalEquations(link, channel, inverse, mask, noise.to(frames.dtype))
-        tolerance = self.tolerance
+            return Detection(link, exact()[0], exact_calibration)
+        system, rough_error = _NormalEquations.of(link, estimate, frames, noise_var)
+        noise, tolerance = system.noise.real, self.tolerance
         if tolerance is None:
             tolerance = 1e-9 if frames.dtype == torch.complex128 else 0.03
-        goal = tolerance**2 * noise.detach() * link.tx_antennas * len(link.layout.data_bins)
+        allowed = tolerance**2 * link.tx_antennas * len(link.layout.data_bins)
+        # Dividing by a small gain 1 − e magnifies what the solver leaves, so it must leave less.
+        gain = (2 * (1 - rough_error.mean(-3))).clamp(1e-6, 1)
 
-        def solve(target: Tensor) -> Tensor:
-            return dzt(conjugate_gradients(system, target, goal, self.iterations), M)
+        def solve(target: Tensor, goal: Tensor) -> Tensor:
+            found = conjugate_gradients(system, target, allowed * goal.detach(), self.iterations)
+            solution = dzt(found.values, M).to(frames.dtype)
+            is_missed = found.shortfall * tolerance**2 > max(tolerance, _SHOWS) ** 2
+            if self.iterations < _AMPLE_STEPS or not any_true(is_missed):
+                return solution
+            if is_small(link):
+                return exact()[0].where(is_missed[..., None], solution)
+            warn_inaccurate(f"lmmse did not converge in {self.iterations} steps")
+            return solution
 
-        def guess() -> tuple[Tensor, Tensor]:
-            return linear_calibration(spectrum.mean_square_error(noise))
+        def probed_calibration() -> tuple[Tensor, Tensor]:
+            """From pᴴ σ² (D HᴴC⁻¹H D + σ²I)⁻¹ p, bin by bin, for a probe p of unit modulus."""
+            probe = unit_probe((link.tx_antennas, *link.grid.shape), system.mask) * system.mask
+            goal = rough_error.mean(-3).minimum(noise) * gain.square()
+            solution = solve(noise.sqrt() * idzt(probe), goal)
+            error = noise.sqrt()[..., None] * (probe.conj() * solution).real
+            return linear_calibration(_shrunk_row_means(error, system.mask.real).to(noise_var))
 
-        # Coloured noise makes the delay rows differ, and a small frame is too little to fit on.
-        is_even = link.waveform.noise_model.is_white and not is_small(link)
-        return Detection(
-            link,
-            solve(system.matched(samples)),
-            lambda: linear_calibration(self._mean_square_error(solve, noise.sqrt(), mask)),
-            guess if is_even else None,
-        )
-
-    def _mean_square_error(
-        self, solve: Callable[[Tensor], Tensor], deviation: Tensor, mask: Tensor
-    ) -> Tensor:
-        """The diagonal of σ² (D HᴴC⁻¹H D + σ²I)⁻¹, as [..., tx, M, N] or [..., tx, M, 1]."""
-        shape = (self.link.tx_antennas, *self.link.grid.shape)
-        symbols = self.link.tx_antennas * self.link.grid.size
-
-        def probed(probe: Tensor) -> Tensor:
-            solution = solve(deviation * idzt(probe * mask))
-            return deviation[..., None] * (probe.conj() * solution).real
-
-        if is_small(self.link):
-            units = torch.eye(symbols).to(mask)
-            return probed(units.reshape(symbols, *[1] * (deviation.ndim - 2), *shape)).sum(0)
-        return _shrunk_row_means(probed(unit_probe(shape, mask)), mask.real)
+        scaled = solve(system.matched(idzt(frames).to(system.mask)), noise * gain)
+        if is_small(link):
+            return Detection(link, scaled, exact_calibration)
+        # Coloured noise makes the delay rows differ, which the rough error does not know.
+        guess = partial(linear_calibration, rough_error.to(noise_var))
+        is_even = link.waveform.noise_model.is_white
+        return Detection(link, scaled, probed_calibration, guess if is_even else None)
 
 
 def _shrunk_row_means(values: Tensor, mask: Tensor) -> Tensor:

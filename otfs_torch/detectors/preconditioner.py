@@ -40,11 +40,14 @@ class ShortTimeSpectrum:
         """Divides by that + σ² on sine-windowed blocks, for `noise` σ² as [..., 1, 1]."""
         M, size = self.block, self.grams[0].shape[-1]
         position = torch.arange(size, device=like.device) % M
-        window = Scale(torch.sin(math.pi * (position + 0.5) / M).to(like))
+        sine = torch.sin(math.pi * (position + 0.5) / M)
+        shifts = [M // 2 - centre for centre in _centres(M)]
+        # The two windows' squares must sum to one, which sines do only in blocks of an even size.
+        total = sine.roll(-shifts[0]).square() + sine.roll(-shifts[1]).square()
         terms = []
-        for centre, gram in zip(_centres(M), self.grams, strict=True):
+        for shift, gram in zip(shifts, self.grams, strict=True):
+            window = Scale((sine * total.roll(shift).rsqrt()).to(like))
             divide = in_frequency(M, Mix(_inverse(_smoothed(gram, M), noise.detach()).to(like)))
-            shift = M // 2 - centre
             terms.append(Chain([Roll(shift), window, divide, window, Roll(-shift)]))
         return Sum(terms)
 

@@ -212,7 +212,7 @@ class _GaussianNoise(Noise):
         return ifft(spectrum * self.folded_spectrum.rsqrt().to(samples))
 
     def solve(self, samples: Tensor) -> Tensor:
-        return conjugate_gradients(self, samples, samples.real.new_zeros(()), steps=50)
+        return conjugate_gradients(self, samples, samples.real.new_zeros(()), steps=50).values
 
     def apply(self, samples: Tensor) -> Tensor:
         window = self.pulse.window(samples)
