@@ -8,10 +8,15 @@ from torch import Tensor
 from otfs_torch.core.channel import respond
 from otfs_torch.core.tensors import energy
 from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.detectors.blocks import solve_densely
 from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.observation import Observation, Received
 from otfs_torch.sensing.direct import Sounding
+
+# One dense solve serves all columns. It is cheaper than iterating on each up to these sizes.
+_SYMBOLS_A_COLUMN, _DENSE_UP_TO = 64, 4096
+_MOST_STEPS = 3000
 
 
 @dataclass(frozen=True)
@@ -80,13 +85,28 @@ class Evidence:
         """
         link, channel = self.frames.link, self.frames.channel
         noise_var = self._pilot.noise_var.double().clamp_min(1e-10)
-        # The solver's tolerance is meant for frames as strong as the data.
-        scale = (link.grid.size / energy(columns, 2).clamp_min(1e-30)).sqrt()[..., None, None, None]
-        frames = dzt(columns, link.grid.delay_bins)
-        like = frames if self.tolerance < 0.01 else self.frames.gain
-        detector = LMMSE(link, self.tolerance)
-        scaled = (frames * scale).transpose(0, 1).to(like)
-        symbols = detector.detect(channel, scaled, noise_var.to(like.real)).scaled.to(frames)
-        echo = respond(channel, symbols).transpose(0, 1) / scale
-        flat = (symbols.transpose(0, 1) / scale).flatten(2)
-        return idzt(frames - echo), noise_var[:, None, None] * flat.conj() @ flat.mT
+        frames = dzt(columns, link.grid.delay_bins).transpose(0, 1)
+        size = link.tx_antennas * link.grid.size
+        if size <= min(_SYMBOLS_A_COLUMN * len(frames), _DENSE_UP_TO):
+            each = (
+                solve_densely(link, self.frames[i : i + 1].channel, frames[:, i, None], noise)[0]
+                for i, noise in enumerate(noise_var)
+            )
+            symbols = torch.cat(list(each), 1)
+        else:
+            symbols = self._iterated(frames, noise_var)
+        left, flat = frames - respond(channel, symbols), symbols.transpose(0, 1).flatten(2)
+        return idzt(left.transpose(0, 1)), noise_var[:, None, None] * flat.conj() @ flat.mT
+
+    def _iterated(self, frames: Tensor, noise_var: Tensor) -> Tensor:
+        """The LMMSE symbols of `frames` [J, B, rx, M, N], by conjugate gradients."""
+        link, channel = self.frames.link, self.frames.channel
+        # The solver's tolerance is meant for frames as strong as the received data.
+        heard = energy(respond(channel, self.frames.probe), 3) + link.grid.size * noise_var
+        scale = (heard / energy(frames, 3).clamp_min(1e-30)).sqrt()[..., None, None, None]
+        # Streams that can null each other leave errors that the solver's own measure understates.
+        tolerance = self.tolerance / link.tx_antennas**2
+        like = frames if tolerance < 0.01 else self.frames.gain
+        detector = LMMSE(link, tolerance, _MOST_STEPS)
+        found = detector.detect(channel, (frames * scale).to(like), noise_var.to(like.real))
+        return found.scaled.to(frames) / scale
