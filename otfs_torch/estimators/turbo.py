@@ -1,5 +1,7 @@
 """Turbo estimation."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,7 @@ from otfs_torch.detectors.soft_bits import honest_logits
 from otfs_torch.estimators.base import Estimator, path_based
 from otfs_torch.estimators.sbl import RGBL
 from otfs_torch.link.link import Link
-from otfs_torch.link.observation import Observation, with_one_batch_axis
+from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.measure import Doubt
 
@@ -23,6 +25,9 @@ _SURE, _STALLED = 0.02, 0.1
 # Expectation maximisation counts all of the symbols' variance, and creeps. Counting none overstates
 # the gains. This was tuned on validation frames.
 _ERROR_SHARE = 0.6
+# Of the data's received power: the least noise that the first rounds assume. With less, a detector
+# inverts the estimate's errors, and the pilot outweighs all that the data tells.
+_FIRST_NOISE = 5e-4
 
 
 class Turbo(Estimator):
@@ -73,24 +78,41 @@ class Turbo(Estimator):
             _ERROR_SHARE**0.5 * errors, power(respond(estimate, errors)).mean((1, 2, 3))
         )
 
-    def _rounds(self, detector: Detector, estimate: Channel, seen: Observation) -> Fit:
+    def _unexplained(self, fit: Fit, data: Tensor, seen: Observation) -> Tensor:
+        """The power [B] in a received bin that `fit` and the soft symbols `data` leave over."""
+        link = self.estimator.link
+        received = Received.data(link, seen)
+        if link.layout.shares_frame:
+            data = data + received.pilot_amplitude * link.layout.pilot.to(data)
+        left = received.frames - respond(self.estimator.to_channel(fit, seen), data)
+        return power(left.detach()).mean((1, 2, 3))
+
+    def _rounds(
+        self, detector: Detector, estimate: Channel, seen: Observation, least_noise: Tensor
+    ) -> Fit:
+        """The noise that they assume falls with what is left unexplained, to `least_noise` [B]."""
         inner, frames = self.estimator, torch.arange(len(seen.pilot), device=seen.pilot.device)
-        before = torch.full_like(torch.as_tensor(seen.noise_var), torch.inf)
+        before = torch.full_like(least_noise, torch.inf)
         fits: list[Fit] = []
         finished: list[Tensor] = []
         for left in reversed(range(self.rounds)):
+            noise = torch.as_tensor(seen.noise_var)
             data, unsure = self._soft_symbols(detector, estimate, seen)
             fit, doubt = inner.fit_with_data(seen, data, unsure), unsure.power
             change = (doubt - before).abs()
             # Far from the truth the first rounds gain little, and are no sign of a standstill.
-            is_moving = (change > _STALLED * doubt) | (doubt > 2 * seen.noise_var)
-            goes_on = (doubt > _SURE * seen.noise_var) & is_moving
+            is_moving = (change > _STALLED * doubt) | (doubt > 2 * noise)
+            goes_on = (doubt > _SURE * noise) & is_moving
+            if any_true(noise > least_noise):
+                lower = self._unexplained(fit, data, seen).maximum(least_noise)
+                falls = (lower < noise / 2) & (doubt < noise / 2)
+                seen, goes_on = replace(seen, noise_var=lower.where(falls, noise)), goes_on | falls
             if not left or not any_true(goes_on):
                 break
             done, rest = indices_of(~goes_on), indices_of(goes_on)
             fits, finished = [*fits, fit[done]], [*finished, frames[done]]
             seen, frames, before = seen.of_frames(rest), frames[rest], doubt[rest]
-            estimate = inner.to_channel(fit[rest], seen)
+            estimate, least_noise = inner.to_channel(fit[rest], seen), least_noise[rest]
         return Fit.gather([*fits, fit], [*finished, frames])
 
     def forward(self, seen: Observation) -> Channel:
@@ -98,5 +120,9 @@ class Turbo(Estimator):
         if not self.rounds:
             return inner(seen)
         flat = with_one_batch_axis(inner.link, seen)
-        rough = inner.to_channel(self._rounds(self.linear, inner(flat), flat), flat)
-        return inner.to_channel(self._rounds(self.detector, rough, flat), seen)
+        noise = torch.as_tensor(flat.noise_var)
+        heard = power(inner.link.layout.on_data(Received.data(inner.link, flat).frames.detach()))
+        first = noise.maximum(_FIRST_NOISE * heard.mean((1, 2)).clamp_max(inner.link.tx_antennas))
+        start, flat = inner(flat), replace(flat, noise_var=first)
+        rough = inner.to_channel(self._rounds(self.linear, start, flat, first), flat)
+        return inner.to_channel(self._rounds(self.detector, rough, flat, noise), seen)
