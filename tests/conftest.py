@@ -1,9 +1,9 @@
 import os
 import pickle
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from weakref import WeakKeyDictionary
 
 import pytest
 import torch
@@ -12,8 +12,8 @@ from omegaconf import OmegaConf
 from otfs_torch.cli import main
 from otfs_torch.cli.catalog import CONF
 from otfs_torch.cli.process import keep_freed_memory
-from otfs_torch.core import memo as memos
-from otfs_torch.link.link import Link
+from otfs_torch.core.options import is_built_in
+from otfs_torch.link import link as links
 
 # The tests run one process a core.
 torch.set_num_threads(1)
@@ -21,25 +21,23 @@ os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["WANDB_MODE"] = "offline"
 
 
-class _SharedMemos(WeakKeyDictionary):
+_caches = {}
+_derive = links._Derived.of
+
+
+def _with_shared_cache(link):
     """Lets equal built-in links share their dictionaries, which most tests would build again."""
-
-    def __init__(self):
-        super().__init__()
-        self._shared = {}
-
-    def setdefault(self, owner, memo):
-        if owner not in self and isinstance(owner, Link):
-            parts = (type(x).__module__ for x in (owner.waveform, owner.pilots))
-            if all(name.startswith("otfs_torch.") for name in parts):
-                key = repr(owner.describe())
-                memo = self._shared[key] = self._shared.pop(key, memo)
-                if len(self._shared) > 24:
-                    del self._shared[next(iter(self._shared))]
-        return super().setdefault(owner, memo)
+    derived = _derive(link)
+    if not all(map(is_built_in, (link.waveform, link.pilots))):
+        return derived
+    key = repr(link.describe())
+    cache = _caches[key] = _caches.pop(key, derived.cache)
+    if len(_caches) > 24:
+        del _caches[next(iter(_caches))]
+    return replace(derived, cache=cache)
 
 
-memos._MEMOS = _SharedMemos()
+links._Derived.of = _with_shared_cache
 keep_freed_memory()
 _load = OmegaConf.load
 

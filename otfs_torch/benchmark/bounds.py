@@ -12,7 +12,6 @@ from otfs_torch.benchmark.evidence import Evidence
 from otfs_torch.benchmark.oracles import Oracle
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.memo import memo_of
 from otfs_torch.core.tensors import energy
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
@@ -109,7 +108,7 @@ class CRLB(_Bound):
             return torch.stack([self._bound(frames[i], seen.of_frames(i)) for i in parts])
 
         varies = self.uses_data or self.link.layout.shares_frame
-        bound = at_unit_noise() if varies else memo_of(frames)(self, at_unit_noise)
+        bound = at_unit_noise() if varies else frames.channel.kept(self, at_unit_noise)
         return bound * seen.noise_var / seen.pilot_energy
 
     def _bound(self, frame: Frames, seen: Observation) -> Tensor:

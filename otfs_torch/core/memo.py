@@ -4,7 +4,6 @@ import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import torch
 
@@ -41,11 +40,3 @@ class Memo:
 
     def __reduce__(self) -> tuple[type["Memo"], tuple[int | None]]:
         return Memo, (self._most,)
-
-
-_MEMOS: "WeakKeyDictionary[Any, Memo]" = WeakKeyDictionary()
-
-
-def memo_of(owner: object) -> Memo:
-    """The cache that lives as long as `owner` does. Its values must not refer to `owner`."""
-    return _MEMOS.setdefault(owner, Memo())

@@ -10,11 +10,15 @@ from otfs_torch.coding.ldpc import LDPC, Coder
 from otfs_torch.core import checks
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.grid import Grid
+from otfs_torch.core.memo import Memo
 from otfs_torch.core.options import options_of
+from otfs_torch.core.snapshot import Snapshot
 from otfs_torch.link.layout import Layout
 from otfs_torch.link.pilots import Pilots
 from otfs_torch.link.spread import Spread
 from otfs_torch.waveforms.base import Waveform, waveform_options
+
+_DERIVED = "_derived"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +32,6 @@ class Link:
         tx_antennas, rx_antennas: if either is above one, all frames are [..., antennas, M, N].
         code: a channel code such as `coding.LDPC`, if any.
         coder: that code fitted to the frame, with `encode` and `decode`.
-        spread: those delays and Dopplers in bins.
-        layout: what `pilots` laid out for this link.
     """
 
     waveform: Waveform
@@ -42,8 +44,6 @@ class Link:
     min_doppler: float | None = None
     code: LDPC | None = None
     coder: Coder | None = field(init=False, repr=False)
-    spread: Spread = field(init=False, repr=False)
-    layout: Layout = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, kind in (("waveform", Waveform), ("pilots", Pilots), ("constellation", QAM)):
@@ -51,16 +51,18 @@ class Link:
                 raise TypeError(f"{name}={getattr(self, name)!r} must be a {kind.__name__} object.")
         checks.whole("tx_antennas", self.tx_antennas)
         checks.whole("rx_antennas", self.rx_antennas)
-        spread = Spread.of(self.waveform, self.max_delay, self.max_doppler, self.min_doppler)
-        layout = self.pilots.lay_out(self.waveform, spread, self.tx_antennas)
-        if (len(layout.pilot), *layout.data_mask.shape) != (self.tx_antennas, *self.grid.shape):
-            raise ValueError(
-                f"{type(self.pilots).__name__} must lay out {self.tx_antennas} pilot(s) and a "
-                f"data_mask of {list(self.grid.shape)}."
-            )
-        object.__setattr__(self, "spread", spread)
-        object.__setattr__(self, "layout", layout)
+        vars(self)[_DERIVED] = _Derived.of(self)
         object.__setattr__(self, "coder", self.code and self.code.coder(self.frame_bits))
+
+    @property
+    def spread(self) -> Spread:
+        """The delays and Dopplers that paths may have, in bins."""
+        return _derived(self).spread
+
+    @property
+    def layout(self) -> Layout:
+        """What `pilots` laid out for this link."""
+        return _derived(self).layout
 
     @property
     def frame_bits(self) -> int:
@@ -127,6 +129,40 @@ class Link:
                 -self.max_doppler if self.min_doppler is None else self.min_doppler
             ),
         }
+
+
+@dataclass(frozen=True)
+class _Derived:
+    """What follows from a link's waveform and pilots, as those were at the `snapshot`."""
+
+    snapshot: Snapshot
+    spread: Spread
+    layout: Layout
+    cache: Memo
+
+    @classmethod
+    def of(cls, link: Link) -> "_Derived":
+        spread = Spread.of(link.waveform, link.max_delay, link.max_doppler, link.min_doppler)
+        with torch.inference_mode(False):
+            layout = link.pilots.lay_out(link.waveform, spread, link.tx_antennas)
+            snapshot = Snapshot(link.waveform, link.pilots)
+        if (len(layout.pilot), *layout.data_mask.shape) != (link.tx_antennas, *link.grid.shape):
+            raise ValueError(
+                f"{type(link.pilots).__name__} must lay out {link.tx_antennas} pilot(s) and a "
+                f"data_mask of {list(link.grid.shape)}."
+            )
+        return cls(snapshot, spread, layout, Memo())
+
+
+def _derived(link: Link) -> _Derived:
+    if not vars(link)[_DERIVED].snapshot.is_current():
+        vars(link)[_DERIVED] = _Derived.of(link)
+    return vars(link)[_DERIVED]
+
+
+def cache_of(link: Link) -> Memo:
+    """Holds the link's sensing matrices, until its waveform or pilots change."""
+    return _derived(link).cache
 
 
 def as_public(link: Link, frames: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """Turns an observation into a measurement, in the dictionary that suits its link."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from otfs_torch.core.memo import memo_of
+from otfs_torch.core.accuracy import warn_inaccurate
 from otfs_torch.core.tensors import energy, indices_of, power
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, cache_of
 from otfs_torch.link.observation import Observation, Received
 from otfs_torch.sensing.dictionary import Dictionary, Measurement
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
@@ -15,6 +16,7 @@ from otfs_torch.sensing.interpolated import InterpolatedDictionary
 from otfs_torch.sensing.mixed import compressed
 from otfs_torch.sensing.reading import has_coloured_leakage, reading_of
 
+_ODD_POWER = 30  # times a channel's mean, or one over that
 _RUNGS_A_DECADE = 2
 _LOWEST_RUNG, _HIGHEST_RUNG = -9, 0  # noise from 45 dB below the data up to its power
 
@@ -33,6 +35,25 @@ def _data_power(link: Link, received: Received) -> Tensor:
     return (power(on_data).mean((1, 2)) - received.noise_var).clamp_min(0)
 
 
+def _pilot_of(link: Link, seen: Observation) -> Received:
+    """The received pilot, with a warning if no channel of unit mean power could have given it."""
+    received, layout = Received.pilot(link, seen).flat(), link.layout
+    if received.frames.is_meta or not len(received.frames):
+        return received
+    sent = link.tx_antennas * (received.pilot_energy + layout.shares_frame * len(layout.data_bins))
+    heard = energy(received.frames.detach(), 2).mean(-1)
+    noise = received.noise_var * layout.waveform.grid.size
+    least, most = (float((x / sent).detach().mean()) for x in (heard - 2 * noise, heard))
+    # Even a flat Rayleigh channel fades this far in all frames only once in a million batches.
+    faded = min(1 / _ODD_POWER, 1e-6 ** (1 / len(heard)) / math.e)
+    if least > _ODD_POWER * (1 + float((noise / sent).detach().mean())) or 0 < most < faded:
+        warn_inaccurate(
+            f"the samples' scale gives the channel a power of about 1e{math.log10(most):.0f}, but "
+            "priors and stopping rules expect 1; divide noise_var by it, and the samples by its root"
+        )
+    return received
+
+
 def _measured(link: Link, received: Received, noise_share: float | None) -> Measurement:
     frames = received.frames
     noise_share = noise_share if has_coloured_leakage(link) else None
@@ -46,7 +67,7 @@ def _measured(link: Link, received: Received, noise_share: float | None) -> Meas
         dictionary.negligible *= min(1, 300 * (noise_share or 1))
         return direct, dictionary, None if subspace is None else subspace.basis.to(frames)
 
-    direct, dictionary, basis = memo_of(link)((noise_share, frames.dtype, frames.device), build)
+    direct, dictionary, basis = cache_of(link)((noise_share, frames.dtype, frames.device), build)
     values = direct.read([frames])
     values = (values if basis is None else values @ basis) / received.pilot_amplitude[..., 0]
     noise = reading.noise_gain * received.noise_var
@@ -61,7 +82,7 @@ def measure(link: Link, seen: Observation, noise_share: float | None = None) -> 
     With `noise_share`, that leakage is also whitened, as is best for noise of that share of the
     data's power. Coordinates then no longer resemble bins.
     """
-    return _measured(link, Received.pilot(link, seen).flat(), noise_share)
+    return _measured(link, _pilot_of(link, seen), noise_share)
 
 
 def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], list[Measurement]]:
@@ -69,7 +90,7 @@ def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], lis
 
     Frames whose SNRs lie on one rung of a ladder share a dictionary.
     """
-    received = Received.pilot(link, seen).flat()
+    received = _pilot_of(link, seen)
     if not has_coloured_leakage(link) or received.frames.is_meta:
         return [], [_measured(link, received, 1.0)]
     data_power = _data_power(link, received).clamp_min(1e-30)

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otfs_torch.core.memo import memo_of
 from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.tensors import energy, unit_probe
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, cache_of
 from otfs_torch.sensing.dictionary import Dictionary, product
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolated import InterpolatedDictionary, Subspace
@@ -93,10 +92,10 @@ class MixedDictionary(Dictionary):
 
 def compressed(link: Link, exact: DirectDictionary, values: Tensor) -> tuple[Dictionary, Tensor]:
     """A cheap stand-in for the `exact` atoms, and `values` [B, rx, R] in its coordinates."""
-    skeleton = None if values.is_meta else memo_of(link)("skeleton", lambda: _skeleton(link))
+    skeleton = None if values.is_meta else cache_of(link)("skeleton", lambda: _skeleton(link))
     if skeleton is None:
         return exact, values
-    shared = memo_of(link)(
+    shared = cache_of(link)(
         ("skeleton", values.dtype, values.device),
         lambda: InterpolatedDictionary(skeleton.subspace, values),
     )

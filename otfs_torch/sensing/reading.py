@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torch.fft import fft2, ifft2
 
-from otfs_torch.core.memo import memo_of
 from otfs_torch.core.tensors import energy, power, unit_probe
 from otfs_torch.core.transforms import dzt
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, cache_of
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolated import Subspace
 from otfs_torch.sensing.window import read_bins_of
@@ -39,7 +38,7 @@ def has_coloured_leakage(link: Link) -> bool:
 
 def reading_of(link: Link, noise_share: float | None) -> Reading:
     """The link's reading, built once. With `noise_share` it whitens the data that leaks in."""
-    memo = memo_of(link)
+    memo = cache_of(link)
     plain = memo("reading", lambda: _plain_reading(link))
     if noise_share is None:
         return plain
@@ -109,7 +108,7 @@ def _unit_scale(link: Link, sounding: Sounding, basis: Tensor | None = None) -> 
 def _whitened_bins(link: Link, plain: Reading, noise_share: float) -> Reading:
     """Evens out noise plus leaked data bin by bin, for a spread too wide for a subspace."""
     shares = _toward_edges((torch.arange(8, dtype=torch.float64) + 0.5) / 8)
-    leak = memo_of(link)("leak by bin", lambda: _LEAK_MARGIN * _leak_by_bin(link, shares))
+    leak = cache_of(link)("leak by bin", lambda: _LEAK_MARGIN * _leak_by_bin(link, shares))
     weights = (1 + leak / noise_share).rsqrt()
     weights = weights * _unit_scale(link, replace(plain.sounding, weights=weights))
     gain = float(weights.max().square())  # of the bin with least leakage; the others are made alike
@@ -136,7 +135,7 @@ def _whitened_subspace(link: Link, plain: Reading, noise_share: float) -> Readin
     assert subspace is not None
     assert sounding.weights is not None
     basis = subspace.basis
-    leak = memo_of(link)("leak", lambda: _leak_covariance(link, sounding, basis))
+    leak = cache_of(link)("leak", lambda: _leak_covariance(link, sounding, basis))
     noise = sounding.weights[:, None] * basis
     spectrum, axes = torch.linalg.eigh(noise.mH @ noise + leak / noise_share)
     whiten = axes * spectrum.rsqrt()

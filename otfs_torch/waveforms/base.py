@@ -12,8 +12,9 @@ from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.grid import Grid
 from otfs_torch.core.legacy import OldHookNames
 from otfs_torch.core.operators import Operator
-from otfs_torch.core.options import option_parameters
+from otfs_torch.core.options import is_built_in, option_parameters
 from otfs_torch.core.paths import BinPaths, Paths, gain_matrix
+from otfs_torch.core.snapshot import option_names
 from otfs_torch.core.tensors import complex_dtype, ramp, ramp_factors
 from otfs_torch.core.transforms import idzt
 from otfs_torch.waveforms.noise import Noise
@@ -44,6 +45,13 @@ class Waveform(OldHookNames, nn.Module):
         self.noise_model = Noise(grid.size)
         self.tap_model: TapModel = TwistedTaps(grid)
         self.is_convolution = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and name in option_names(type(self)) and is_built_in(self):
+            # All that the constructor derived from the option must follow it.
+            vars(self).update(vars(self.replace(**{name: value})))
+        else:
+            super().__setattr__(name, value)
 
     @property
     def doppler_resolution(self) -> float:
