@@ -252,8 +252,8 @@ def test_a_separate_data_frame_adds_its_energy_to_the_data_bound():
 
 
 def test_a_corrected_row_is_scored_again_whole_with_a_notice(command):
-    shutil.copytree(ROOT / "tests/release/folders/embedded", "run")
-    line = json.loads((ROOT / "tests/release/runs.json").read_text())["embedded"].split()
+    shutil.copytree(ROOT / "tests/release/0.1.0/folders/embedded", "run")
+    line = json.loads((ROOT / "tests/release/0.1.0/runs.json").read_text())["embedded"].split()
     assert "before a correction" in command("report", "run --out merged").out
     assert "newton is scored again from its first frame" in command(*line, "frames=4 out=run").err
     scores = read_runs([Path("run")])[0].scores

@@ -96,6 +96,7 @@ class Board:
             methods,
             Air(sent, sent / bins * link.tx_antennas / link.grid.size),
             [coder.words, coder.message_bits] if coder else None,
+            self.with_rate,
         )
 
     @property

@@ -11,6 +11,7 @@ from otfs_torch.benchmark import pictures
 from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.effort import Effort
 from otfs_torch.benchmark.workers import BatchScorer, pool_for
+from otfs_torch.core.accuracy import collecting_remarks
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores, Store
 from otfs_torch.results.table import ber_interval, nmse_interval
@@ -109,7 +110,7 @@ class Runner:
         detectors = list(board.detectors.values())
         for label in dict.fromkeys(cell.estimator for cell in cells):
             channel, picture = self._batch.scorers[label].warm_up(frame), None
-            with suppress(Exception):  # scoring meets the same failure, and reports it
+            with suppress(Exception), collecting_remarks():  # scoring meets and reports the same
                 if channel is not None:
                     picture = pictures.channel_map(frame.link, channel, frame.gain)
                     while detectors:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.oracles import Oracle
+from otfs_torch.core.accuracy import collecting_remarks
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.memory import is_out_of_memory
 from otfs_torch.core.options import is_built_in
@@ -81,7 +82,7 @@ class Scorer:
         if self._is_warm:
             return None
         self._is_warm = True
-        with suppress(Exception):  # scoring meets the same failure, and reports it
+        with suppress(Exception), collecting_remarks():  # scoring meets and reports the same
             return self.estimate(frame, self._board.picture_point).channel
         return None
 
@@ -98,7 +99,7 @@ class Scorer:
         }
 
     def _score_group(self, frames: Frames, first: int, cells: list[Cell]) -> dict[Cell, Scores]:
-        """Cells that share one estimate. After an error, the halves are tried on their own."""
+        """Cells that share one estimate. Each fails alone."""
         blank = blank_scores(len(frames))
         blank["frame"] = first + np.arange(len(frames))
         blank["identity"] = frames.identity.numpy(force=True)
@@ -107,21 +108,33 @@ class Scorer:
             # The lowest data SNR of the board, so that the order of work changes no rounding.
             data = min(point.data_snr_db for point in self._board.points)
             point = cells[0].point if self._uses_data else Point(cells[0].pilot_snr_db, data)
-            estimate = self.estimate(frames, point)
-            blank["nmse"] = estimate.nmse.numpy(force=True)
-            blank["estimate_seconds"] = estimate.seconds / len(frames)
-            distinct = {(cell.detector, cell.data_snr_db): cell for cell in cells}
-            scored = {
-                key: self._detect(frames, estimate, c, blank.copy()) for key, c in distinct.items()
-            }
-            return {cell: scored[cell.detector, cell.data_snr_db] for cell in cells}
+            with collecting_remarks() as remarks:
+                estimate = self.estimate(frames, point)
         except Exception as error:
-            if len(frames) == 1 and is_out_of_memory(error):
-                raise MemoryError(
-                    f"{cells[0].estimator} ran out of memory on frame {first}"
-                ) from error
-            if len(frames) == 1:
-                return dict.fromkeys(cells, _failed(frames, blank, error))
+            return self._after_failure(frames, first, cells, blank, error)
+        blank["nmse"] = estimate.nmse.numpy(force=True)
+        blank["estimate_seconds"] = estimate.seconds / len(frames)
+        alike: dict[tuple[str, float], list[Cell]] = {}
+        for cell in cells:
+            alike.setdefault((cell.detector, cell.data_snr_db), []).append(cell)
+        scored: dict[Cell, Scores] = {}
+        for own in alike.values():
+            try:
+                with collecting_remarks() as more:
+                    rows = self._detect(frames, estimate, own[0], blank.copy()).frames
+                scored |= dict.fromkeys(own, Scores(rows, next(iter(remarks + more), "")))
+            except Exception as error:
+                scored |= self._after_failure(frames, first, own, blank.copy(), error)
+        return scored
+
+    def _after_failure(
+        self, frames: Frames, first: int, cells: list[Cell], rows: np.ndarray, error: Exception
+    ) -> dict[Cell, Scores]:
+        """The halves are tried on their own, down to the frames that fail."""
+        if len(frames) == 1 and is_out_of_memory(error):
+            raise MemoryError(f"{cells[0].estimator} ran out of memory on frame {first}") from error
+        if len(frames) == 1:
+            return dict.fromkeys(cells, _failed(frames, rows, error))
         half = len(frames) // 2
         early = self._score_group(frames[:half], first, cells)
         late = self._score_group(frames[half:], first + half, cells)

@@ -58,6 +58,7 @@ class Facts:
         pilot_offsets: in dB, the pilot's sample count and the data's symbol count.
         air: unknown for format 1.
         code: a frame's words and message bits, if the link has a code.
+        with_rate: whether the rate was asked for.
     """
 
     symbols: int
@@ -66,6 +67,7 @@ class Facts:
     methods: dict[str, MethodFacts]
     air: Air | None = None
     code: list[int] | None = None
+    with_rate: bool = True
 
 
 @dataclass(frozen=True)

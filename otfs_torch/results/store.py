@@ -54,7 +54,10 @@ def _decoded(blob: bytes, count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Scores:
-    """One cell's `frames`, an array of `SCORE`, and why the first failed frame failed."""
+    """One cell's `frames`, an array of `SCORE`, and why the first failed frame failed.
+
+    Where none did, `failure` may say why the scores are less accurate than they should be.
+    """
 
     frames: np.ndarray
     failure: str = ""
@@ -63,7 +66,10 @@ class Scores:
     def join(cls, parts: Iterable["Scores"]) -> "Scores":
         parts = list(parts)
         frames = np.concatenate([np.empty(0, SCORE), *(part.frames for part in parts)])
-        return cls(frames, next((part.failure for part in parts if part.failure), ""))
+        remarked = sorted(
+            parts, key=lambda part: (not part.frames["failed"].any(), not part.failure)
+        )
+        return cls(frames, remarked[0].failure if parts else "")
 
 
 class Store:

@@ -86,13 +86,12 @@ def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
     failed, unresolved = int(frames["failed"].sum()), int(np.isnan(frames["nmse"]).sum())
     outside = int(np.nansum(frames["outside"])) if method.kind in RANKED else 0
     unrated = int(np.isnan(frames["rate"]).sum()) if cell.detector else 0
-    is_old = np.isnan(frames["outside"]).any()
     notes = [
         f"{unrated} of {len(frames)} frames were scored without a rate"
-        * bool(unrated and (is_old or unrated < len(frames) - failed)),
+        * bool(unrated and (facts.with_rate or unrated < len(frames) - failed)),
         f"paths lie outside the spread that it assumes in {outside} of {len(frames)} frames"
         * bool(outside),
-        f"{failed} of {len(frames)} frames failed ({scores.failure})" if failed else "",
+        f"{failed} of {len(frames)} frames failed ({scores.failure})" if failed else scores.failure,
         f"paths cannot be resolved in {unresolved} of {len(frames)} frames" if unresolved else "",
         training.note,
         training.setback,
