@@ -104,9 +104,7 @@ class Evidence:
         # The solver's tolerance is meant for frames as strong as the received data.
         heard = energy(respond(channel, self.frames.probe), 3) + link.grid.size * noise_var
         scale = (heard / energy(frames, 3).clamp_min(1e-30)).sqrt()[..., None, None, None]
-        # Streams that can null each other leave errors that the solver's own measure understates.
-        tolerance = self.tolerance / link.tx_antennas**2
-        like = frames if tolerance < 0.01 else self.frames.gain
-        detector = LMMSE(link, tolerance, _MOST_STEPS)
+        like = frames if self.tolerance < 0.01 else self.frames.gain
+        detector = LMMSE(link, self.tolerance, _MOST_STEPS)
         found = detector.detect(channel, (frames * scale).to(like), noise_var.to(like.real))
         return found.scaled.to(frames) / scale

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.legacy import OldHookNames
 from otfs_torch.core.options import RemembersOptions
-from otfs_torch.core.tensors import any_true, energy
+from otfs_torch.core.tensors import any_true, energy, without_autocast
 from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation, Received
 
-_TINY = 1e-24  # for a frame of zeros
+_TINY = 1e-18  # for a frame of zeros
 Calibrate = Callable[[], tuple[Tensor, Tensor]]
 _LEAST_NOISE_IN_SINGLE = 3e-5  # of the received power: a few hundred roundings
 
@@ -89,6 +89,7 @@ class Detector(OldHookNames, RemembersOptions, nn.Module):
             raise TypeError(f"link must be a Link, not {type(link).__name__}.")
         self.link = link
 
+    @without_autocast
     def forward(self, estimate: Channel, seen: Observation) -> Detection:
         """Detect the data in `seen`, taking `estimate` for the channel."""
         link = self.link

@@ -27,6 +27,8 @@ from otfs_torch.link.link import Link
 
 # Of the received power: the least noise in which the error of `for_many_uses` is still lost.
 _LEAST_NOISE = 5e-5
+# Of the received power: the noise below which the nulls matter, with one stream and with several.
+_NULLS_SHOW_BELOW = 2e-3, 0.2
 _AMPLE_STEPS = 300  # fewer are a choice to stop early
 _SHOWS = 0.3  # of the standard error: what the solver leaves then costs 0.4 dB
 _EXACT_UP_TO = 256  # symbols a frame for which each symbol's own gain is solved for
@@ -118,7 +120,10 @@ class LMMSE(Detector):
         noise, tolerance = system.noise.real, self.tolerance
         if tolerance is None:
             tolerance = 1e-9 if frames.dtype == torch.complex128 else 0.03
-        allowed = tolerance**2 * link.tx_antennas * len(link.layout.data_bins)
+        # The solver gauges its error by the preconditioner, which blurs the channel's nulls.
+        nulls = _NULLS_SHOW_BELOW[link.tx_antennas > 1]
+        caution = (noise_share(frames, noise_var) / nulls).clamp_max(1)[..., None, None]
+        allowed = tolerance**2 * link.tx_antennas * len(link.layout.data_bins) * caution
         # Dividing by a small gain 1 − e magnifies what the solver leaves, so it must leave less.
         gain = (2 * (1 - rough_error.mean(-3))).clamp(1e-6, 1)
 

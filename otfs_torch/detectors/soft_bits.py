@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.tensors import indices_of
+from otfs_torch.core.tensors import indices_of, without_autocast
 from otfs_torch.detectors.base import Detection
 from otfs_torch.detectors.blind_fit import fit_errors
 from otfs_torch.detectors.lmmse import LMMSE
@@ -33,6 +33,7 @@ def _fitted(link: Link, detection: Detection) -> tuple[Tensor, Tensor]:
     return link.constellation.exact_logits(symbols / scale, variance), excess[..., 0]
 
 
+@without_autocast
 def honest_logits(
     link: Link,
     detector: Callable[[Channel, Observation], Detection],

@@ -8,6 +8,7 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.tensors import any_true, indices_of, power, unit_probe
+from otfs_torch.core.transforms import dzt
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EP
 from otfs_torch.detectors.lmmse import LMMSE
@@ -22,9 +23,6 @@ from otfs_torch.sensing.measure import Doubt
 # A frame stops once its symbols' errors bring less than this many noise variances to a bin, or
 # once that changes by less than this share.
 _SURE, _STALLED = 0.02, 0.1
-# Expectation maximisation counts all of the symbols' variance, and creeps. Counting none overstates
-# the gains. This was tuned on validation frames.
-_ERROR_SHARE = 0.6
 # Of the data's received power: the least noise that the first rounds assume. With less, a detector
 # inverts the estimate's errors, and the pilot outweighs all that the data tells.
 _FIRST_NOISE = 5e-4
@@ -73,9 +71,21 @@ class Turbo(Estimator):
             link.layout.to_frames(x.unflatten(-1, (link.tx_antennas, -1)))
             for x in link.constellation.moments(logits)
         )
-        errors = variance.sqrt() * unit_probe(mean.shape[-3:], mean)
-        return mean, Doubt(
-            _ERROR_SHARE**0.5 * errors, power(respond(estimate, errors)).mean((1, 2, 3))
+        probe = unit_probe(mean.shape[-3:], mean)
+        missed = self._missed(estimate, seen, probe * link.data_mask.to(mean.device))
+        level = power(link.layout.on_data(missed)).mean(-1).clamp_min(1e-12)[..., None, None]
+        heard = power(respond(estimate, variance.sqrt() * probe)).mean((1, 2, 3))
+        return mean, Doubt((variance / level).sqrt() * missed, heard)
+
+    def _missed(self, estimate: Channel, seen: Observation, symbols: Tensor) -> Tensor:
+        """What `LMMSE` gets wrong of `symbols`. Like true errors, it lies in the fades."""
+        link, noise_var = self.estimator.link, torch.as_tensor(seen.noise_var)
+        colour = link.waveform.noise_model
+        noise = colour.colour(unit_probe((link.rx_antennas, colour.draws), symbols, seed=1))
+        noise = noise_var.sqrt()[:, None, None, None] * dzt(noise, link.grid.delay_bins)
+        return (
+            symbols
+            - self.linear.detect(estimate, respond(estimate, symbols) + noise, noise_var).scaled
         )
 
     def _unexplained(self, fit: Fit, data: Tensor, seen: Observation) -> Tensor:
