@@ -62,7 +62,6 @@ SEARCH: dict[str, list[list[Options]]] = {
     "path_by_path": [_each("tolerance", 5.0, 10.0, 20.0), _each("max_paths", 15, 30)],
     "newton": [_each("margin", 1.0, 2.0, 3.5, 6.0)],
 }
-_WRAPPERS = {"path_by_path": "data_aided_tuned"}  # rows that take the options of the one inside
 
 
 @dataclass(frozen=True)
@@ -127,13 +126,11 @@ def is_better(one: np.ndarray, other: np.ndarray) -> bool:
 def write(folder: Path, experiment: str, label: str, options: Options) -> None:
     """Put one estimator's options into the experiment's file, beside the others'."""
     file = folder / f"{experiment}.yaml"
-    held = yaml.safe_load(file.read_text("utf-8"))["estimators"] if file.exists() else {}
+    held = yaml.safe_load(file.read_text("utf-8"))["tuning"] if file.exists() else {}
     held[label] = options
-    if label in _WRAPPERS:
-        held[_WRAPPERS[label]] = options and {"estimator": dict(options)}
     held = {name: own for name, own in held.items() if own}
     heading = f"# @package _global_\n# The baselines' options for {experiment}, from `make tune`.\n"
-    write_text(file, heading + yaml.safe_dump({"estimators": held}, default_flow_style=None))
+    write_text(file, heading + yaml.safe_dump({"tuning": held}, default_flow_style=None))
 
 
 def main(words: Sequence[str] | None = None) -> None:

@@ -13,7 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 name: otfs
-out: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
+out: runs/${name}/${now:%Y-%m-%d_%H-%M-%S_%f}
 seed: 0
 
 # The link
@@ -40,11 +40,12 @@ pilot_peak_snr_db: null
 data_snr_db: [15]
 precision: null           # stop a point once its interval is within this share of it, such as 0.1
 rate: true                # score the achievable rate too, which can take a second detection
+tuning: null              # options by config name, for each row that names it; from tuned=NAME
 checkpoints: []
 unseen: true              # also test trained models on another channel family and at other SNRs
 split: test               # or validation, for tuning
 dataset: null             # an HDF5 file from otfs-generate, in place of the stream
-merge: false              # after a --multirun on this machine, draw all its jobs on one page
+merge: false              # after a --multirun, draw all its jobs on one page
 pieces: 1                 # cut the frames into this many jobs,
 piece: 0                  # and run this one
 
@@ -104,3 +105,6 @@ hydra:
     subdir: ${hydra.job.num}
   job:
     chdir: false
+  callbacks:
+    merge:
+      _target_: otfs_torch.cli.launch.NoteSweep

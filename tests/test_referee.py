@@ -278,7 +278,7 @@ def test_tuning_finds_whole_bins_and_keeps_the_other_estimators_options(tmp_path
     assert options == {"delay_oversampling": 1, "doppler_oversampling": 1}
     tune.write(tmp_path, "mine", "sbl", {"noise_scale": 8.0})
     tune.write(tmp_path, "mine", "wiener", options)
-    held = yaml.safe_load((tmp_path / "mine.yaml").read_text())["estimators"]
+    held = yaml.safe_load((tmp_path / "mine.yaml").read_text())["tuning"]
     assert held == {"sbl": {"noise_scale": 8.0}, "wiener": options}
 
 

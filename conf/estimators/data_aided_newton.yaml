@@ -1,4 +1,5 @@
 # data_aided around newton.
 data_aided_newton:
   _target_: otfs_torch.estimators.DataAided
-  estimator: newton
+  estimator:
+    _target_: newton

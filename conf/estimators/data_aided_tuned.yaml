@@ -2,4 +2,4 @@
 data_aided_tuned:
   _target_: otfs_torch.estimators.DataAided
   estimator:
-    _target_: otfs_torch.estimators.PathByPath
+    _target_: path_by_path

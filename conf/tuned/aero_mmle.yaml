@@ -1,6 +1,6 @@
 # @package _global_
 # The baselines' options for aero_mmle, from `make tune`.
-estimators:
+tuning:
   focuss: {norm: 0.1, regularisation: 1.0}
   mmle_tuned: {max_paths: 40}
   newton: {margin: 6.0}

@@ -1,6 +1,6 @@
 # @package _global_
 # The baselines' options for dzt_data_aided, from `make tune`.
-estimators:
+tuning:
   focuss: {norm: 0.1, regularisation: 0.5}
   mmle_tuned: {max_paths: 40, noise_stop: 10.0}
   offgrid_sbl: {max_paths: 48}

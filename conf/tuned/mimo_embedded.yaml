@@ -1,6 +1,6 @@
 # @package _global_
 # The baselines' options for mimo_embedded, from `make tune`.
-estimators:
+tuning:
   focuss: {delay_oversampling: 1, doppler_oversampling: 1, norm: 0.1, regularisation: 0.5}
   omp: {margin: 0.0}
   omp_fine: {delay_oversampling: 2, doppler_oversampling: 2}

@@ -1,6 +1,6 @@
 # @package _global_
 # The baselines' options for mimo_rg, from `make tune`.
-estimators:
+tuning:
   focuss: {norm: 0.1, regularisation: 1.0}
   newton: {margin: 6.0}
   omp: {margin: 3.5}

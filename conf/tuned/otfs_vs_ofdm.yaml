@@ -1,8 +1,6 @@
 # @package _global_
 # The baselines' options for otfs_vs_ofdm, from `make tune`.
-estimators:
-  data_aided_tuned:
-    estimator: {tolerance: 5.0}
+tuning:
   focuss: {regularisation: 1.0}
   newton: {margin: 1.0}
   offgrid_sbl: {max_paths: 48}

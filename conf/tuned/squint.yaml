@@ -1,6 +1,6 @@
 # @package _global_
 # The baselines' options for squint, from `make tune`.
-estimators:
+tuning:
   mmle_tuned: {noise_stop: 10.0}
   omp_fine: {delay_oversampling: 2, doppler_oversampling: 2, margin: 6.0}
   rg_bl: {iterations: 20, noise_scale: 8.0}

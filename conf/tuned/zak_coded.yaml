@@ -1,8 +1,6 @@
 # @package _global_
 # The baselines' options for zak_coded, from `make tune`.
-estimators:
-  data_aided_tuned:
-    estimator: {tolerance: 5.0}
+tuning:
   focuss: {regularisation: 0.5}
   path_by_path: {tolerance: 5.0}
   threshold: {sigmas: 1.0}

@@ -1,8 +1,6 @@
 # @package _global_
 # The baselines' options for zak_hybrid, from `make tune`.
-estimators:
-  data_aided_tuned:
-    estimator: {max_paths: 30, tolerance: 5.0}
+tuning:
   focuss: {norm: 0.1, regularisation: 0.5}
   mmle_tuned: {max_paths: 40, noise_stop: 0.0}
   offgrid_sbl: {max_paths: 48}

@@ -1,6 +1,6 @@
 # @package _global_
 # The baselines' options for zak_superimposed, from `make tune`.
-estimators:
+tuning:
   focuss: {regularisation: 1.0}
   offgrid_sbl: {max_paths: 8}
   omp: {ridge: 1.0}

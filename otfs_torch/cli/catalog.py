@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries the configs inside the package; a checkout keeps them beside it.
@@ -24,6 +25,14 @@ def options(group: str, extra: Sequence[Path] = ()) -> dict[str, Path]:
     """Each config of `group` by name, the shipped ones and those in the `extra` folders."""
     files = (file for folder in (*extra, CONF) for file in sorted((folder / group).glob("*.yaml")))
     return {file.stem: file for file in files}
+
+
+def config_of(group: str, name: str) -> dict[str, Any]:
+    """The `_target_` and options of one of `group`'s configs."""
+    import yaml  # `--help` does without
+
+    found: Any = yaml.safe_load(options(group)[name].read_text("utf-8")) or {}
+    return found.get(name, found)
 
 
 def summary(file: Path) -> str:

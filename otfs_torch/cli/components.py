@@ -6,9 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from otfs_torch.cli.catalog import options
+from otfs_torch.cli.catalog import config_of, options
 from otfs_torch.core.checks import NotApplicableError, suggest
 from otfs_torch.core.options import option_parameters, plain_defaults
 
@@ -25,8 +23,7 @@ def shipped(group: str, entry: Any, setting: str) -> dict[str, Any]:
             f"{setting}={name} is unknown. {suggest(name, known)} For a class of your own, write "
             "my_file.MyClass."
         )
-    base = yaml.safe_load(known[name].read_text("utf-8"))
-    base = base.get(name, base)
+    base = config_of(group, name)
     return base | entry | {"_target_": base["_target_"]}
 
 
@@ -76,11 +73,20 @@ def drop_foreign_options(setting: str, entry: dict[str, Any], typed: Container[s
     """After a typed `_target_`, drop the config's options that the new class does not take."""
     if f"{setting}._target_" not in typed or "." not in str(entry["_target_"]):
         return
-    parameters = option_parameters(target_class(setting, entry["_target_"]), 0)
-    if all(p.kind != p.VAR_KEYWORD for p in parameters):
-        for name in entry.keys() - {"_target_", "name", *(p.name for p in parameters)}:
-            if f"{setting}.{name}" not in typed:
-                del entry[name]
+    kind = target_class(setting, entry["_target_"])
+    parameters = option_parameters(kind, 0)
+    if any(p.kind == p.VAR_KEYWORD for p in parameters):
+        return
+    foreign = entry.keys() - {"_target_", "name", *(p.name for p in parameters)}
+    # One name may mean other things to other classes, so another class's default is no choice.
+    if getattr(kind.__init__, "__module__", "").startswith("otfs_torch."):  # type: ignore[misc]
+        for config in filter(None, (config_of(setting, name) for name in options(setting))):
+            other = target_class(setting, config["_target_"])
+            stated = {x for x in config if plain_defaults(other).get(x, ...) == entry.get(x)}
+            foreign |= set() if issubclass(kind, other) else stated
+    for name in foreign:
+        if f"{setting}.{name}" not in typed:
+            entry.pop(name, None)
 
 
 def construct(setting: str, kind: type, *leading: Any, **named: Any) -> Any:

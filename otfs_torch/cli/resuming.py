@@ -23,6 +23,9 @@ def _restore(
         if name in _WRAPPED and value and entry.get(name):
             entry[name] = shipped(_WRAPPED[name], entry[name], key)
             yield from _restore(settings, key, entry[name], value)
+        elif name in _WRAPPED and entry.get(name) and not settings.was_typed(key):
+            entry[name] = None
+            yield f"{key}=null"
         elif name not in (*_NOT_OPTIONS, *_WRAPPED, "assume") and not settings.was_typed(key):
             if entry.get(name, value) != value:
                 yield f"{key}={value}"

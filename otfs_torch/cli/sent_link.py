@@ -3,9 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from otfs_torch.cli.catalog import options
+from otfs_torch.cli.catalog import config_of, options
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.settings import Settings
 
@@ -14,7 +12,7 @@ _PLAIN = ("grid", "qam", "tx_antennas", "link")
 
 
 def _shipped_targets(group: str) -> list[str | None]:
-    return [yaml.safe_load(x.read_text("utf-8")).get("_target_") for x in options(group).values()]
+    return [config_of(group, name).get("_target_") for name in options(group)]
 
 
 def link_settings(experiment: Experiment) -> dict[str, Any]:

@@ -1,15 +1,18 @@
 """A command's settings as plain values, with unknown keys and clashes refused."""
 
+import copy
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import yaml
 
-from otfs_torch.cli.catalog import CONF, options
+from otfs_torch.cli.catalog import CONF, config_of, options
 from otfs_torch.core.checks import suggest
 
 COMPONENTS = ("waveform", "channel", "pilots", "code", "model", "estimators", "detectors")
+# Settings that a whole config which an earlier release saved does not have.
+_GAINED = {"tuning"}
 # Settings that say one thing in different ways. One that is typed replaces the experiment's.
 _ALTERNATIVES = (
     ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db"),
@@ -43,6 +46,28 @@ def _check_keys(values: Any, known: Mapping[str, Any], prefix: str) -> None:
         raise ValueError(f"{prefix}{name} was removed, but it is needed. Give it a value.")
 
 
+def _tuned(entry: Any, label: str, setting: str, settings: "Settings") -> Any:
+    """`entry` with the tuning of the config that it names, and likewise an estimator inside it.
+
+    It names one by its `_target_`, or by being that config's own row. Options set otherwise stay.
+    """
+    entry = entry if isinstance(entry, dict) else {"_target_": entry}
+    target, known = entry.get("_target_"), options("estimators")
+    own = config_of("estimators", label) if label in known else {}
+    name, own = (label, own) if own.get("_target_") == target else (str(target), {})
+    if name in known and not own:
+        base = config_of("estimators", name)
+        if isinstance(inner := entry.get("estimator", {}), dict) and "estimator" in base:
+            entry["estimator"] = base["estimator"] | inner
+    for option, value in ((settings.values["tuning"] or {}).get(name) or {}).items():
+        is_free = option not in entry or (option in own and entry[option] == own[option])
+        if is_free and not settings.was_typed(f"{setting}.{option}"):
+            entry[option] = value
+    if entry.get("estimator"):
+        entry["estimator"] = _tuned(entry["estimator"], "", f"{setting}.estimator", settings)
+    return entry
+
+
 class Settings:
     """`values` is the resolved config, and `typed` the keys given on the command line.
 
@@ -51,6 +76,8 @@ class Settings:
 
     def __init__(self, values: dict[str, Any], typed: set[str]) -> None:
         self.values, self.typed, self.job = values, typed, ""
+        for name in _GAINED - values.keys() - typed:
+            values[name] = copy.deepcopy(defaults()[name])
         _check_keys(values, defaults() | dict.fromkeys(COMPONENTS), "")
         for names in _ALTERNATIVES:
             if any(name in typed and self[name] is not None for name in names):
@@ -65,6 +92,8 @@ class Settings:
             )
         for group in ("estimators", "detectors"):
             values[group] = self._chosen(group)
+        for label, entry in values["estimators"].items():
+            _tuned(entry, label, f"estimators.{label}", self)
 
     def __getitem__(self, name: str) -> Any:
         value: Any = self.values
