@@ -1,5 +1,7 @@
 """What W&B is sent, read back from the offline run."""
 
+import base64
+import hashlib
 import json
 import shlex
 import struct
@@ -67,8 +69,17 @@ def test_a_run_holds_numbers_curves_and_files_and_goes_on_as_itself(command, mon
     assert "pilot_snr_db" in {x.step_metric for x in second["metric"]}
     assert {"results", "model"} <= {x.type for x in second["artifact"]}
     assert second["exit"][0].exit_code == 0
-    _, _, *folders = shlex.split(printed.out.partition("To upload to W&B:")[2])
-    assert [len(list(Path(x).glob("*.wandb"))) for x in folders] == [1, 1]
+    assert [run["run"][0].resume for run in (first, second)] == [False, True]
+    _, there, _, _, _, *folders = shlex.split(printed.out.partition("To upload to W&B:")[2])
+    assert [len(list(Path(there, x).glob("*.wandb"))) for x in folders] == [1, 1]
+    # Each artifact still has the file that it was logged with, also once the folder has moved.
+    moved = Path("o").rename("moved")
+    entries = [x for run in (first, second) for a in run["artifact"] for x in a.manifest.contents]
+    assert len(entries) == 4
+    for entry in entries:
+        digest = hashlib.md5((moved / entry.local_path).read_bytes()).digest()
+        assert base64.b64encode(digest).decode() == entry.digest
+    assert len(list(moved.glob("wandb/offline-run-*/files/media/table/leaderboard*"))) == 2
 
 
 def test_a_multiruns_jobs_share_a_group_and_a_failed_one_is_marked(command, monkeypatch):

@@ -3,6 +3,7 @@
 import math
 import os
 import shlex
+import shutil
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -92,18 +93,21 @@ class Tracker:
         if mode == "online" and not _has_login(wandb):
             print("W&B has no login, so this run is kept offline.", file=sys.stderr)
             mode = "offline"
-        if not id_file.exists():
+        goes_on = id_file.exists()
+        if not goes_on:
             write_text(id_file, os.environ.get("WANDB_RUN_ID") or uuid.uuid4().hex[:8])
         where: dict[str, Any] = asdict(destination) | {"mode": mode}
         run = wandb.init(
             **where,
             id=id_file.read_text().strip(),
-            resume="allow" if mode == "online" else None,
+            resume="allow" if goes_on or mode == "online" else None,
             dir=self._out,
             config=config,
             allow_val_change=True,
             reinit="create_new",
-            settings=wandb.Settings(silent=True, console="off", init_timeout=30),
+            settings=wandb.Settings(
+                silent=True, console="off", init_timeout=30, allow_offline_artifacts=False
+            ),
         )
         if run is not None:
             run.define_metric("training/*", step_metric="training/step")
@@ -149,15 +153,27 @@ class Tracker:
 
         rows = results.astype(object).where(results.notna(), None).to_numpy().tolist()
         table = wandb.Table(columns=list(results.columns), data=rows)
+        if self._run.offline:  # unbound, it becomes an artifact with a file outside `out`
+            table.bind_to_run(self._run, "leaderboard", 0)
         pictures = (self._out / "figures").glob("*.png")
         images = {f"figures/{png.stem}": wandb.Image(str(png)) for png in pictures}
         self._run.log({"leaderboard": table, **images})
         for kind, name in (("results", "results.csv"), ("model", "model.ckpt")):
             if (self._out / name).exists():
-                # By reference, so that no copy piles up outside the run's folder.
-                artifact = wandb.Artifact(f"{kind}-{self._run.id}", kind)
-                artifact.add_file(str(self._out / name), policy="immutable", skip_cache=True)
-                self._run.log_artifact(artifact)
+                self._log_artifact(kind, name)
+
+    def _log_artifact(self, kind: str, name: str) -> None:
+        """From a copy in the run's own folder, since the file may change before it is uploaded."""
+        import wandb
+
+        copy = Path(self._run.dir).parent / "artifacts" / name
+        copy.parent.mkdir(exist_ok=True)
+        shutil.copyfile(self._out / name, copy)
+        artifact = wandb.Artifact(f"{kind}-{self._run.id}", kind)
+        entry = artifact.add_file(str(copy), policy="immutable", skip_cache=True)
+        if self._run.offline:  # so that the folder can be moved before it is synced
+            entry.local_path = os.path.relpath(copy, self._out)
+        self._run.log_artifact(artifact)
 
     def close(self, exit_code: int = 0) -> None:
         """End the run, as failed unless `exit_code` is zero, and say how to upload it."""
@@ -168,8 +184,9 @@ class Tracker:
         is_offline = self._run.offline
         self._run.finish(exit_code)
         if is_offline:
-            folders = sorted(map(str, (self._out / "wandb").glob("offline-run-*")))
-            print(f"To upload to W&B: {shlex.join(['wandb', 'sync', *folders])}")
+            folders = sorted(f"wandb/{x.name}" for x in self._out.glob("wandb/offline-run-*"))
+            sync = shlex.join(["wandb", "sync", *folders])
+            print(f"To upload to W&B: cd {shlex.quote(str(self._out))} && {sync}")
 
 
 def _guarded(work: Callable[[], None]) -> None:
