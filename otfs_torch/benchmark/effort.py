@@ -7,6 +7,7 @@ import torch
 from otfs_torch.core import checks
 from otfs_torch.core.memory import machine_memory
 from otfs_torch.core.pools import core_count
+from otfs_torch.core.tensors import check_device
 from otfs_torch.link.link import Link
 
 _BYTES_A_BIN = 2048  # about the most that one bin of one antenna pair takes while it is scored
@@ -28,18 +29,7 @@ class Effort:
         for name in ("batch_size", "workers"):
             if getattr(self, name) is not None:
                 checks.whole(name, getattr(self, name))
-        try:
-            probe = torch.zeros(1, device=self.device)
-            probe.cpu()
-        except (RuntimeError, AssertionError, TypeError):
-            raise ValueError(f"device={self.device} is not available. Use device=cpu.") from None
-        try:
-            probe.double()
-        except (RuntimeError, TypeError):
-            raise ValueError(
-                f"device={self.device} has no float64, which delays and Dopplers need. Use "
-                "device=cpu."
-            ) from None
+        check_device(self.device, "Use device=cpu.")
 
     @property
     def worker_count(self) -> int:

@@ -1,9 +1,16 @@
 """Elementwise functions and loop tests that are safe for gradients and for any device."""
 
 import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def complex_dtype(*dtypes: torch.dtype) -> torch.dtype:
@@ -78,3 +85,31 @@ def unit_probe(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
     """A fixed unit-modulus tensor of pseudo-random phases, with the dtype and device of `like`."""
     generator = torch.Generator().manual_seed(seed)
     return phasor(torch.rand(shape, generator=generator, dtype=torch.float64)).to(like)
+
+
+def check_device(device: torch.device | str, remedy: str) -> None:
+    """Refuse a device that is missing, or has no double precision, as Apple's GPUs have not."""
+    try:
+        probe = torch.zeros(1, device=device)
+        probe.cpu()
+    except (RuntimeError, AssertionError, TypeError):
+        raise ValueError(f"device={device} is not available. {remedy}") from None
+    try:
+        probe.double()
+    except (RuntimeError, TypeError):
+        raise ValueError(
+            f"device={device} has no float64, which delays and Dopplers need. {remedy}"
+        ) from None
+
+
+def without_autocast(function: Callable[P, T]) -> Callable[P, T]:
+    """Keeps `function` out of mixed precision, whose three digits would floor every NMSE."""
+
+    @wraps(function)
+    def exact(*given: P.args, **named: P.kwargs) -> T:
+        with ExitStack() as stack:
+            for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+                stack.enter_context(torch.autocast(device, enabled=False))
+            return function(*given, **named)
+
+    return exact

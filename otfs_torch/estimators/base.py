@@ -4,6 +4,7 @@ from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.options import RemembersOptions
+from otfs_torch.core.tensors import without_autocast
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.sensing.aliases import without_aliases
@@ -48,6 +49,7 @@ class PathEstimator(Estimator):
     # Methods that weigh evidence against the noise need an embedded frame's leakage whitened.
     _decorrelates = False
 
+    @without_autocast
     def forward(self, seen: Observation) -> Channel:
         link = self.link
         frames, parts = measure_by_leakage(link, seen) if self._decorrelates else ([], [])
@@ -57,6 +59,7 @@ class PathEstimator(Estimator):
         ]
         return self.to_channel(Fit.gather(fits, frames), seen)
 
+    @without_autocast
     def fit_with_data(self, seen: Observation, data: Tensor, doubt: Doubt | None = None) -> Fit:
         """The paths that take `data` for what was sent; see `measure_with_data`."""
         link = self.link

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
+from otfs_torch.core.tensors import without_autocast
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.model_dependent import ModelDependent
 from otfs_torch.estimators.model_free import ModelFree
@@ -25,6 +26,7 @@ class Hybrid(Estimator):
         self.model_free = ModelFree(link)
         self.model_dependent = ModelDependent(link)
 
+    @without_autocast
     def forward(self, seen: Observation) -> Channel:
         paths = self.model_dependent(seen)
         received = Received.pilot(self.link, seen)

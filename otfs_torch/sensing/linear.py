@@ -10,7 +10,7 @@ from torch import Tensor
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.memo import Memo
 from otfs_torch.core.paths import Paths
-from otfs_torch.core.tensors import any_true
+from otfs_torch.core.tensors import any_true, without_autocast
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.sensing.dictionary import Dictionary, principal_basis
@@ -119,6 +119,7 @@ def _points(delay: Tensor, doppler: Tensor, batch: torch.Size, like: Tensor) -> 
     return [torch.atleast_1d(x) for x in points]
 
 
+@without_autocast
 def linear_model(link: Link, seen: Observation, delay: Tensor, doppler: Tensor) -> LinearModel:
     """The received pilot of `seen` as a linear function of the gains of paths at given points.
 

@@ -23,6 +23,10 @@ _MODELS = {name: getattr(estimators, name) for name in estimators.__all__}
 _SPREAD = ("max_delay", "max_doppler", "min_doppler")
 
 
+class StateError(ValueError):
+    """A training cannot go on from its saved state."""
+
+
 def save_tensors(values: dict[str, Any], file: Path) -> None:
     """`torch.save`, atomic, and by way of memory so that a full disk is a plain `OSError`."""
     buffer = io.BytesIO()
@@ -144,7 +148,7 @@ def save_model(
         {key: _storable(key, x) for key, x in record.items() if key not in ("note", "file")},
         {key: value.cpu() for key, value in model.state_dict().items()},
     )
-    save_tensors(vars(checkpoint), Path(file))
+    save_tensors(vars(checkpoint), Path(file).expanduser())
 
 
 def load_model(file: str | Path, link: Link, model_class: type | None = None) -> nn.Module:

@@ -1,7 +1,9 @@
 """Runs Lightning, on one process or many, from wherever the last attempt stopped."""
 
+import copy
 import logging
 import os
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +14,7 @@ from typing import Any
 import pandas as pd
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.callbacks import Checkpoint, LambdaCallback, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
@@ -20,7 +22,7 @@ from torch import nn
 
 from otfs_torch.core.records import check_version
 from otfs_torch.link.frames import FrameSource
-from otfs_torch.training.checkpoints import save_tensors
+from otfs_torch.training.checkpoints import StateError, save_tensors
 from otfs_torch.training.cluster import SrunStep
 from otfs_torch.training.datamodule import FrameDataModule
 from otfs_torch.training.module import EstimatorModule
@@ -29,6 +31,7 @@ from otfs_torch.training.ranks import launched_rank
 from otfs_torch.training.settings import Training
 
 FORMAT_VERSION = 1
+_ROUNDING_DB = 0.02
 
 
 class _AtomicIO(TorchCheckpointIO):
@@ -38,13 +41,19 @@ class _AtomicIO(TorchCheckpointIO):
         save_tensors({**checkpoint, "format_version": FORMAT_VERSION}, Path(path))
 
 
+def _one_thread(*given: Any, **named: Any) -> None:
+    torch.set_num_threads(1)
+
+
 def _trainer(training: Training, device: str, callbacks: list[Callback], logger: Any) -> Trainer:
     is_launched = launched_rank(training) is not None
     processes = training.devices * training.nodes
     # Spawning, unlike Lightning's default, does not run the command again in every rank.
-    strategy = DDPStrategy(
-        start_method="popen" if is_launched else "spawn", find_unused_parameters=True
-    )
+    start: Any = "popen" if is_launched else "spawn"
+    if start == "spawn" and processes > 1 and (hasattr(sys, "ps1") or sys.flags.interactive):
+        # A notebook's classes cannot be imported. A fork must not wake its parent's thread pool.
+        start, callbacks = "fork", [LambdaCallback(setup=_one_thread), *callbacks]
+    strategy = DDPStrategy(start_method=start, find_unused_parameters=True)
     plugins: list[Any] = [_AtomicIO()]
     if not is_launched:
         plugins.append(LightningEnvironment())
@@ -153,11 +162,9 @@ def train(
     )
     with tempfile.TemporaryDirectory() as scratch, _quiet_lightning():
         # Spawned ranks hand their curve back through this file, so there always is one.
-        file = Path(state or Path(scratch) / "state.ckpt")
+        file = Path(state or Path(scratch) / "state.ckpt").expanduser()
         if file.exists():
-            check_version(
-                file, _read(file).get("format_version"), FORMAT_VERSION, "a training state"
-            )
+            _check_state(file, module, frames, device)
         is_spawned = devices > 1 and launched_rank(training) is None
         progress = TrainingProgress(file, None if is_spawned else report)
         trainer = _trainer(training, device, [progress, *callbacks], logger)
@@ -179,4 +186,28 @@ def train(
 
 
 def _read(file: Path) -> dict[str, Any]:
-    return torch.load(file, map_location="cpu", weights_only=True)
+    try:
+        return dict(torch.load(file, map_location="cpu", weights_only=True))
+    except Exception:
+        raise StateError(f"{file} is cut off. Remove it to train from the start.") from None
+
+
+def _check_state(file: Path, module: EstimatorModule, frames: FrameDataModule, device: str) -> None:
+    """Refuse a state whose weights no longer give the validation that it ended on."""
+    state, own = _read(file), copy.deepcopy(module.state_dict())
+    check_version(file, state.get("format_version"), FORMAT_VERSION, "a training state")
+    stored = state["history"][-1]["validation_nmse_db"]
+    try:
+        module.to(device).load_state_dict(state["state_dict"])
+        found, again = (module.validation_nmse_db(frames) for _ in range(2))
+        # A model that is random even in validation cannot be judged so.
+        is_other = abs(found - stored) > _ROUNDING_DB and abs(found - again) < _ROUNDING_DB / 10
+    except RuntimeError:
+        is_other = True
+    finally:
+        module.load_state_dict(own)
+    if is_other:
+        raise StateError(
+            f"{file} is the state of a training with another model, link, channel or validation. "
+            "Remove it, or choose another."
+        )

@@ -11,10 +11,12 @@ from torch import Tensor, nn
 
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
+from otfs_torch.core.tensors import check_device
 from otfs_torch.core.training_record import TrainingRecord, best_of
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
+from otfs_torch.training.datamodule import FrameDataModule
 from otfs_torch.training.losses import LOSSES
 from otfs_torch.training.settings import Training
 
@@ -75,8 +77,8 @@ class EstimatorModule(LightningModule):
     def _source(self) -> Any:
         return getattr(self._frames, "source", None)
 
-    def _observe(self, batch: dict[str, Tensor]) -> tuple[Frames, Observation]:
-        link: Any = self._given_link or (self._source() or self.model).link
+    def _observe(self, batch: dict[str, Tensor], source: Any = None) -> tuple[Frames, Observation]:
+        link: Any = self._given_link or (source or self._source() or self.model).link
         frames, training = Frames(link, **batch), self._training
         ranges = training.pilot_snr_db, training.data_snr_db
         pilot, data = (
@@ -88,6 +90,9 @@ class EstimatorModule(LightningModule):
     def forward(self, seen: Observation) -> Channel:
         """The model's estimate."""
         return self.model(seen)
+
+    def setup(self, stage: str) -> None:
+        check_device(self.trainer.strategy.root_device, 'Give the Trainer accelerator="cpu".')
 
     def on_train_start(self) -> None:
         self._since = time.perf_counter()
@@ -112,16 +117,25 @@ class EstimatorModule(LightningModule):
         if steps == self.trainer.max_steps and every and steps % every:
             self._validate_now()
 
+    def _nmse_db(self, batch: dict[str, Tensor], source: Any = None) -> Tensor:
+        frames, seen = self._observe(batch, source)
+        return 10 * frames.nmse(self.model(seen)).log10()
+
     @torch.no_grad()
+    def validation_nmse_db(self, frames: FrameDataModule) -> float:
+        """The mean NMSE in dB on the validation `frames`, without a `Trainer`."""
+        self.model.eval()
+        batches = ({k: x.to(self.device) for k, x in b.items()} for b in frames.val_dataloader())
+        scores = [x for batch in batches for x in self._nmse_db(batch, frames.source).tolist()]
+        self.model.train()
+        return sum(scores) / len(scores)
+
     def _validate_now(self) -> None:
         """Lightning validates only at whole intervals."""
-        if self._source() is None:
-            return
-        self.model.eval()
-        for batch in self._frames.val_dataloader():
-            self.validation_step({name: x.to(self.device) for name, x in batch.items()}, 0)
-        self.model.train()
-        self._note_validation()
+        if self._source() is not None:
+            with self.trainer.precision_plugin.forward_context():
+                self._losses["validation_nmse_db"] = [self.validation_nmse_db(self._frames)]
+            self._note_validation()
 
     def _note_validation(self) -> None:
         means = {name: sum(x) / len(x) if x else math.nan for name, x in self._losses.items()}
@@ -158,18 +172,18 @@ class EstimatorModule(LightningModule):
         return loss
 
     def validation_step(self, batch: dict[str, Tensor], batch_index: int) -> None:
-        frames, seen = self._observe(batch)
-        self._losses["validation_nmse_db"] += (10 * frames.nmse(self.model(seen)).log10()).tolist()
+        scores = self._nmse_db(batch).tolist()
+        if not self.trainer.sanity_checking:  # that sees only the first few frames
+            self._losses["validation_nmse_db"] += scores
 
     def test_step(self, batch: dict[str, Tensor], batch_index: int) -> None:
-        frames, seen = self._observe(batch)
-        nmse = 10 * frames.nmse(self.model(seen)).log10().mean()
-        self.log("test_nmse_db", nmse, batch_size=len(frames))
+        scores = self._nmse_db(batch)
+        self.log("test_nmse_db", scores.mean(), batch_size=len(scores))
 
     def on_validation_epoch_end(self) -> None:
-        scores = self._losses["validation_nmse_db"]
-        self.log("validation_nmse_db", sum(scores) / len(scores), prog_bar=True)
-        self._note_validation()
+        if scores := self._losses["validation_nmse_db"]:
+            self.log("validation_nmse_db", sum(scores) / len(scores), prog_bar=True)
+            self._note_validation()
 
     def configure_optimizers(self) -> Any:
         steps = self.trainer.max_steps
@@ -188,7 +202,10 @@ class EstimatorModule(LightningModule):
         checkpoint["seconds"] = self._seconds_spent()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history, self.best_weights = checkpoint["history"], checkpoint.get("best_weights", {})
+        self.history, self.best_weights = (
+            checkpoint.get("history", []),
+            checkpoint.get("best_weights", {}),
+        )
         # Release 0.1 kept the time in a callback's state.
-        holders = (checkpoint, *checkpoint["callbacks"].values())
-        self._seconds = next(holder["seconds"] for holder in holders if "seconds" in holder)
+        holders = (checkpoint, *checkpoint.get("callbacks", {}).values())
+        self._seconds = next((x["seconds"] for x in holders if "seconds" in x), 0.0)

@@ -1,8 +1,19 @@
 """Which process of a distributed training this is."""
 
 import os
+from contextlib import suppress
+from pathlib import Path
 
 from otfs_torch.training.settings import Training
+
+
+def _is_interactive() -> bool:
+    """Whether this was typed in the shell of `srun --pty`, whose other tasks never run it."""
+    is_shell = os.environ.get("SLURM_JOB_NAME") in ("bash", "sh", "zsh", "interactive")
+    with suppress(OSError):  # a further srun inherits the shell's variables
+        if Path(f"/proc/{os.getppid()}/comm").read_text().startswith("slurmstepd"):
+            return False
+    return is_shell or "SLURM_PTY_PORT" in os.environ
 
 
 def _launched() -> tuple[int, int] | None:
@@ -11,7 +22,7 @@ def _launched() -> tuple[int, int] | None:
     if "RANK" in environment and "WORLD_SIZE" in environment:
         return int(environment["RANK"]), int(environment["WORLD_SIZE"])
     # sbatch also sets SLURM_NTASKS and SLURM_PROCID, for a script that it runs only once.
-    if "SLURM_STEP_NUM_TASKS" in environment and "SLURM_PROCID" in environment:
+    if {"SLURM_STEP_NUM_TASKS", "SLURM_PROCID"} <= environment.keys() and not _is_interactive():
         return int(environment["SLURM_PROCID"]), int(environment["SLURM_STEP_NUM_TASKS"])
     return None
 
