@@ -5,7 +5,6 @@ import inspect
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from pathlib import Path
 from types import CodeType
 from typing import Any
 
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.core.options import RemembersOptions, is_built_in, options_of
+from otfs_torch.core.records import file_digest
 from otfs_torch.core.training_record import training_record
 from otfs_torch.fading.path_list import PathList
 from otfs_torch.link.frames import FrameSource
@@ -24,12 +24,6 @@ from otfs_torch.results.upgrade import upgraded_frames
 
 def _hashed(parts: Iterable[bytes]) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
-
-
-def file_digest(file: str | Path) -> str:
-    """A short hash of a file's contents."""
-    with open(file, "rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
 
 
 def _instructions(code: CodeType) -> Iterator[bytes]:
@@ -82,7 +76,7 @@ def identity(method: object, with_weights: bool = True) -> dict[str, Any]:
     if not is_built_in(method):
         found["source"] = _source_digest(kind)
     if kind is PathList:
-        found["file"] = file_digest(found["file"])
+        found["file"] = vars(method)["file_digest"]
     if with_weights and isinstance(method, nn.Module) and list(method.parameters()):
         found["weights"] = _tensors_digest(method.state_dict().values())
     return found

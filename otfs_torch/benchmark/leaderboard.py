@@ -3,7 +3,8 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import Progress
 
+import otfs_torch
 from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.effort import Effort
 from otfs_torch.benchmark.identity import frames_identity, method_identity
+from otfs_torch.benchmark.replay import changed_cells
 from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
 from otfs_torch.core import checks
@@ -71,10 +74,14 @@ class Plan:
 
 @dataclass(frozen=True)
 class Trainee:
-    """The row `label`, whose weights this run makes, and the `settings` that decide them."""
+    """The row `label`, whose weights this run makes, and the `settings` that decide them.
+
+    `restore` gives the model the weights that the folder holds, and says whether it holds any.
+    """
 
     label: str
     settings: dict[str, Any]
+    restore: Callable[[], bool]
 
 
 @dataclass(frozen=True)
@@ -148,12 +155,39 @@ class Leaderboard:
             scores = {cell: store.scores(cell) for cell in self._cells()}
         return results_table(scores, self.board.facts)
 
+    def _review(self, out: Path, store: Store, stored: Record) -> dict[str, str]:
+        """Refuse scores that the methods no longer give, or name the methods to score again."""
+        again, trainee = {}, self.trainee
+        if trainee and not trainee.restore():
+            scored = {cell.estimator for cell in store.extents()} & {trainee.label}
+            again = {f"estimators.{label}": "it is trained anew." for label in scored}
+        dropped = again.keys() | stored.outdated().keys()
+
+        def kept(group: str, methods: Mapping[str, Any]) -> dict[str, Any]:
+            return {k: x for k, x in methods.items() if f"{group}.{k}" not in dropped}
+
+        version = stored.provenance.version
+        for whole in self._boards():
+            estimators, detectors = (
+                kept(x, getattr(whole, x)) for x in ("estimators", "detectors")
+            )
+            board = replace(whole, estimators=estimators, detectors=detectors)
+            for cell in changed_cells(board, store, self.effort):
+                if version == otfs_torch.__version__ or not board.is_built_in:
+                    row = " with ".join(filter(None, (cell.estimator, cell.detector)))
+                    raise ValueError(
+                        f"out={out} holds scores that {row} no longer gives: its code, options or "
+                        "weights have changed, or those of the link or channel. Choose another out."
+                    )
+                again[f"estimators.{cell.estimator}"] = f"version {version} gave other scores."
+        return again
+
     @contextmanager
     def claimed(self, out: Path) -> Iterator[None]:
         """Hold the folder `out` for this run, and record the run there."""
         record = self._record(is_finished=False)
         with exclusive(out):
-            for notice in claim(out, record):
+            for notice in claim(out, record, partial(self._review, out)):
                 print(notice, file=sys.stderr)
             yield
 

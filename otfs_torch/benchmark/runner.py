@@ -1,9 +1,10 @@
 """Scores every estimator on the same frames, computing only what the store lacks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, as_completed, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -42,12 +43,12 @@ class Runner:
     ) -> None:
         self._board, self._store, self._effort, self._progress = board, store, effort, progress
         self._batch = BatchScorer(board, effort.device)
+        for module in (*board.estimators.values(), *board.detectors.values()):
+            if isinstance(module, nn.Module):
+                module.to(effort.device).eval()
 
     def run(self, frames: range, precision: float | None = None) -> None:
         """Score `frames`. With `precision`, a cell stops once its interval is that tight."""
-        for module in (*self._board.estimators.values(), *self._board.detectors.values()):
-            if isinstance(module, nn.Module):
-                module.to(self._effort.device).eval()
         cells, count = self._board.cells(), _FIRST_LOOK if precision else len(frames)
         with _one_thread_an_operation():
             self._fill(cells, frames[:count])
@@ -55,6 +56,11 @@ class Runner:
                 cells = [cell for cell in cells if not self._is_sure(cell, count, precision)]
                 count *= 2
                 self._fill(cells, frames[:count])
+
+    def scored(self, cell: Cell, frames: range) -> np.ndarray:
+        """The scores of one batch, which are not stored."""
+        with _one_thread_an_operation():
+            return self._batch(frames, [cell])[cell].frames
 
     def _is_sure(self, cell: Cell, count: int, precision: float) -> bool:
         frames = self._store.scores(cell).frames[:count]
@@ -90,7 +96,13 @@ class Runner:
                         done, running = wait(running, return_when=FIRST_COMPLETED)
                         self._keep(done)
                     running.add(pool.submit(*batch))
-                self._keep(as_completed(running))
+                while running:
+                    done, running = wait(running, return_when=FIRST_COMPLETED)
+                    self._keep(done)
+            except KeyboardInterrupt:
+                pool.stop()
+                self._keep(x for x in running if x.done() and not (x.cancelled() or x.exception()))
+                raise
             finally:
                 for future in running:
                     future.cancel()

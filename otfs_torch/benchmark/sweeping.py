@@ -17,7 +17,7 @@ from otfs_torch.link.frames import FrameSource
 
 def _labelled(name: str, methods: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
     if isinstance(methods, Mapping):
-        return dict(methods)
+        return {str(label): method for label, method in methods.items()}
     labelled = {label_of(type(method)): method for method in methods}
     if len(labelled) < len(methods):
         raise ValueError(f"{name} holds one class twice. Pass a dict from labels to {name}.")
@@ -74,7 +74,7 @@ def sweep(
         split,
         checks.flag("rate", rate),
     )
-    plan = Plan(name, frames, precision, unseen, pilot_setting(pilot))
+    plan = Plan(str(name), frames, precision, unseen, pilot_setting(pilot))
     leaderboard = Leaderboard(board, plan, Effort(batch_size, workers, device=device))
     if out is None:
         return leaderboard.results()

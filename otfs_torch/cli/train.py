@@ -6,20 +6,20 @@ from typing import Any
 import pandas as pd
 from torch import nn
 
-from otfs_torch.benchmark.identity import file_digest
 from otfs_torch.benchmark.leaderboard import Trainee
 from otfs_torch.cli.board import leaderboard, running
 from otfs_torch.cli.catalog import options
 from otfs_torch.cli.components import construct, shipped
-from otfs_torch.cli.errors import checking
+from otfs_torch.cli.errors import UsageError, checking
 from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.methods import method
 from otfs_torch.cli.resuming import keep_stored_options
 from otfs_torch.cli.settings import Settings
 from otfs_torch.core.options import label_of
+from otfs_torch.core.records import file_digest
 from otfs_torch.core.shipped import checkpoint_file
 from otfs_torch.results.csv_file import write_csv
-from otfs_torch.training.checkpoints import Checkpoint, save_model
+from otfs_torch.training.checkpoints import Checkpoint, StateError, save_model
 from otfs_torch.training.ranks import launched_rank
 from otfs_torch.training.settings import Training
 
@@ -70,16 +70,31 @@ def train(settings: Settings) -> None:
         recipe = training.identity(experiment.seed)
         if settings["start_from"]:
             recipe["start_from"] = file_digest(checkpoint_file(str(settings["start_from"])))
-        board = leaderboard(experiment, (model, Trainee(name, recipe)))
+        file = out / "model.ckpt"
+
+        def restore() -> bool:
+            if not file.exists():
+                return False
+            try:
+                Checkpoint.read(file).restore(model)
+            except (ValueError, RuntimeError):
+                raise ValueError(
+                    f"{file} is cut off, or is not this run's model. Remove it to train anew."
+                ) from None
+            return True
+
+        board = leaderboard(experiment, (model, Trainee(name, recipe, restore)))
 
     def fit(report: Any = None) -> pd.DataFrame:
         from otfs_torch.training.fit import train  # Lightning is slow to import
 
         where = {"device": settings["device"], "state": out / _STATE, "report": report}
-        return train(model, source, **asdict(training), seed=experiment.seed, **where)
+        try:
+            return train(model, source, **asdict(training), seed=experiment.seed, **where)
+        except StateError as error:
+            raise UsageError(str(error)) from None
 
     # Rank 0 writes the checkpoint only after all ranks have trained, so all agree on this.
-    file = out / "model.ckpt"
     if rank:
         if not file.exists():
             fit()

@@ -28,8 +28,10 @@ NO_FORK = threading.Lock()
 
 
 def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, within its affinity and its container's quota."""
+    from joblib import cpu_count  # slow to import
+
+    return cpu_count()
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,13 @@ class Pool:
             # Python 3.12 warns of locks that other threads may hold. The workers take none.
             warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
             return self.executor.submit(self.work, *inputs)
+
+    def stop(self) -> None:
+        """Drop the queued work. Processes end at once; threads cannot, and finish what they do."""
+        for process in list((getattr(self.executor, "_processes", None) or {}).values()):
+            process.terminate()
+        if isinstance(self.executor, ThreadPoolExecutor):
+            self.executor.shutdown(cancel_futures=True)
 
     def __enter__(self) -> Self:
         return self

@@ -1,5 +1,6 @@
 """Writing files whole or not at all, and comparing what they record."""
 
+import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -25,6 +26,12 @@ def write_text(file: Path, text: str) -> None:
     """Write UTF-8 `text` atomically."""
     with atomic(file) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
+
+
+def file_digest(file: str | Path) -> str:
+    """A short hash of a file's contents."""
+    with open(file, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
 
 
 def check_version(file: Path, found: Any, newest: int, kind: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from otfs_torch.core import checks
+from otfs_torch.core.records import file_digest
 from otfs_torch.fading.base import ChannelModel, Draw, unit_gains
 
 
@@ -35,6 +36,7 @@ class PathList(ChannelModel):
 
         self._normalize = checks.flag("normalize", normalize)
         self._table = table = read_paths(Path(file).expanduser(), decimal, frame)
+        self.file_digest = file_digest(Path(file).expanduser())
         is_silent = np.add.reduceat(table.gain != 0, table.edges[:-1]) == 0
         if is_silent.any():
             label = table.labels[is_silent.argmax()]

@@ -30,6 +30,18 @@ def _dopplers_wrap(settings: Mapping[str, Any]) -> bool:
     return settings["pilots"] != "Block" and width >= 1 - 1 / max(settings["grid.doppler_bins"], 2)
 
 
+def _is_small(settings: Mapping[str, Any]) -> bool:
+    symbols = settings["grid.delay_bins"] * settings["grid.doppler_bins"] * settings["tx_antennas"]
+    needs_gains = settings["qam"] > 4 or settings["has_rate"]
+    return symbols <= 256 and needs_gains and settings["waveform"] != "OFDM"
+
+
+_PATH_BASED = (
+    *("Wiener", "SBL", "RGBL", "FOCUSS", "OffGridSBL", "Newton", "OMP", "RGOMP", "MMLE", "TSE"),
+    *("PathByPath", "ModelDependent", "Hybrid", "DataAided", "Turbo", "Bayes", "Fusion"),
+    *("UnrolledSBL", "UnrolledMMLE", "UnrolledNewton", "LearnedHybrid"),
+)
+
 # Add at the end only: a folder records how many of these it has.
 CORRECTIONS = (
     Correction(
@@ -41,5 +53,45 @@ CORRECTIONS = (
         "it could give a Doppler's alias, one subcarrier away.",
         ("Newton", "MMLE", "TSE", "UnrolledMMLE", "PathByPath", "OffGridSBL", "DataAided"),
         _dopplers_wrap,
+    ),
+    Correction(
+        "its solver stopped early on an odd number of delay bins.",
+        ("EP", "Turbo"),
+        lambda settings: settings["grid.delay_bins"] % 2 == 1,
+    ),
+    Correction(
+        "the symbols' gains and variances were wrong in frames of up to 256 symbols.",
+        ("LMMSE", "EP", "MessagePassing", "Turbo", "DataAided"),
+        _is_small,
+    ),
+    Correction(
+        "the sensing matrix was interpolated too roughly on this grid.",
+        _PATH_BASED,
+        lambda settings: (
+            settings["waveform"] == "Zak"
+            and (
+                settings["grid.delay_bins"] % 2 == 1 or settings.get("pilots.position") is not None
+            )
+        ),
+    ),
+    Correction(
+        "its solver stopped early with several transmit antennas.",
+        ("Genie", "CRLB"),
+        lambda settings: (
+            settings["tx_antennas"] > 1 and settings["pilots"] not in ("Exclusive", "Block")
+        ),
+    ),
+    Correction(
+        "its solver stopped before the channel's nulls were resolved.",
+        ("LMMSE", "EP", "Turbo", "DataAided"),
+        lambda settings: (
+            settings["waveform"] != "OFDM"
+            and settings["highest_data_snr_db"] > (15 if settings["tx_antennas"] > 1 else 30)
+        ),
+    ),
+    Correction(
+        "it could end behind its start, and get worse as the noise fell.",
+        ("Turbo",),
+        lambda settings: True,
     ),
 )

@@ -1,13 +1,13 @@
 """A run's folder: one process at a time, one set of settings, and nothing overwritten."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from otfs_torch.core.records import differences, flattened
 from otfs_torch.results.record import RECORD, Record
@@ -31,9 +31,13 @@ def exclusive(folder: Path) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"out={folder} is a file. Give a folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", timeout=0)
+    lock: BaseFileLock = FileLock(folder / ".lock", timeout=0)
     try:
-        lock.acquire()
+        try:
+            lock.acquire()
+        except NotImplementedError:  # a file system without locks, as Lustre can be
+            lock = SoftFileLock(folder / ".in_use", timeout=0)
+            lock.acquire()
     except Timeout:
         raise ValueError(
             f"out={folder} is in use by another process. Wait for it, or choose another out."
@@ -66,10 +70,14 @@ def _comparable(record: Record, name: str, stored: Record) -> dict[str, Any]:
     return own
 
 
-def claim(folder: Path, wanted: Record) -> list[str]:
+Review = Callable[[Store, Record], Mapping[str, str]]
+
+
+def claim(folder: Path, wanted: Record, review: Review = lambda store, stored: {}) -> list[str]:
     """Record `wanted` in `folder`, which must be new or hold a part of the same run.
 
     The scores of methods that have been corrected since are dropped. It gives a notice for each.
+    `review` may refuse the folder too, or name more methods to drop, each with its reason.
     """
     if not (folder / RECORD).exists():
         refuse_outputs(folder)
@@ -98,8 +106,8 @@ def claim(folder: Path, wanted: Record) -> list[str]:
                 f"pilot_snr_db={cell.pilot_snr_db:g}, data_snr_db={cell.data_snr_db:g}. Ask for "
                 "those too, or choose another out."
             )
-    outdated = stored.outdated()
     with closing(Store(folder / SCORES)) as store:
+        outdated = {**review(store, stored), **stored.outdated()}
         for name in outdated:
             group, _, label = name.partition(".")
             store.drop(group.removesuffix("s"), label)

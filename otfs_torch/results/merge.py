@@ -146,7 +146,7 @@ def read_runs(folders: Sequence[Path], is_whole: bool = True) -> list[Outcome]:
                 raise ValueError(
                     f"{folder} is unfinished: it has no scores. Run its command again."
                 )
-            store = stack.enter_context(closing(Store(folder / SCORES)))
+            store = stack.enter_context(closing(Store(folder / SCORES, read_only=True)))
             pieces.append(_Piece(folder, record, store))
         differing = _differing(pieces)
         groups: dict[str, list[_Piece]] = {}

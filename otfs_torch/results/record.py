@@ -155,11 +155,13 @@ class Record:
 
     def outdated(self) -> dict[str, str]:
         """Each method, by dotted name, that was corrected after it was scored, and the reason."""
+        highest = max(cell.data_snr_db for cell in self.cells)
+        settings = self.settings | {"highest_data_snr_db": highest, "has_rate": self.facts.air}
         return {
             name: correction.reason
             for correction in CORRECTIONS[self.corrections :]
             for name, method in self.methods.items()
-            if "." in name and correction.applies(method, self.settings)
+            if "." in name and correction.applies(method, settings)
         }
 
     def write(self, folder: Path) -> None:

@@ -73,12 +73,39 @@ class Scores:
 
 
 class Store:
-    """Scores and pictures in `file`, or in a temporary one. Threads may share it."""
+    """Scores and pictures in `file`, or in a temporary one. Threads may share it.
 
-    def __init__(self, file: Path | None = None) -> None:
+    SQLite's own locks are off, as they fail on some clusters' file systems. A writer holds the
+    folder's lock instead, and anyone else opens the file `read_only`.
+    """
+
+    def __init__(self, file: Path | None = None, read_only: bool = False) -> None:
         self._lock = threading.Lock()
-        self._database = sqlite3.connect(file or "", check_same_thread=False)
-        self._database.executescript(_SCHEMA)
+        uri = file and f"{file.absolute().as_uri()}?nolock=1&mode={'ro' if read_only else 'rwc'}"
+        self._database = sqlite3.connect(uri or "", check_same_thread=False, uri=True)
+        try:
+            is_whole = file is None or self._is_whole(file)
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorname.startswith("SQLITE_READONLY"):  # it would undo a write
+                raise ValueError(f"{file} is unfinished. Run its command again.") from None
+            if not error.sqlite_errorname.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+                raise
+            is_whole = False
+        if not is_whole or (read_only and not self._query("SELECT * FROM sqlite_master")):
+            self.close()
+            raise ValueError(
+                f"{file} is cut off or damaged. Copy it again, or remove it and run the folder's "
+                "command to score anew."
+            )
+        if not read_only:
+            self._database.executescript(_SCHEMA)
+
+    def _is_whole(self, file: Path) -> bool:
+        check, pages, size = (
+            self._query(f"PRAGMA {name}")[0][0]
+            for name in ("quick_check", "page_count", "page_size")
+        )
+        return check == "ok" and file.stat().st_size >= pages * size
 
     def close(self) -> None:
         self._database.close()
@@ -116,6 +143,11 @@ class Store:
             gaps.append(range(start, min(first, wanted.stop)))
             start = max(start, first + count)
         return [gap for gap in gaps if gap]
+
+    def run_length(self, cell: Cell, most: int) -> int:
+        """How many frames, up to `most`, follow on from the cell's first."""
+        frames = self.scores(cell).frames["frame"][:most]
+        return int((frames - frames[0] == np.arange(len(frames))).sum())
 
     def scores(self, cell: Cell) -> Scores:
         """All of a cell's frames, in order."""

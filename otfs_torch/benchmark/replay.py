@@ -1,0 +1,50 @@
+"""Scores a few stored frames again, since no hash sees every change to the code behind a row."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from otfs_torch.benchmark.board import Board
+from otfs_torch.benchmark.effort import Effort
+from otfs_torch.benchmark.runner import Runner
+from otfs_torch.results.cell import Cell
+from otfs_torch.results.store import Store
+
+_FRAMES = 3
+# Each score's relative and absolute change that rounding may explain.
+_ROUNDING = {"nmse": (3e-3, 1e-10), "bit_errors": (0.05, 1), "rate": (0, 2e-3), "failed": (0, 0)}
+
+
+def _differ(stored: np.ndarray, fresh: np.ndarray) -> bool:
+    """Whether most frames do. Rounding may tip a search or a decision in a few."""
+    is_changed = np.zeros(len(fresh), bool)
+    for name, (relative, absolute) in _ROUNDING.items():
+        old, new = stored[name][: len(fresh)].astype(float), fresh[name].astype(float)
+        is_changed |= np.abs(old - new) > relative * np.abs(old) + absolute
+    return 2 * int(is_changed.sum()) > len(fresh)
+
+
+def changed_cells(board: Board, store: Store, effort: Effort) -> Iterator[Cell]:
+    """Each row's first and last stored cell, where `board` no longer gives its scores.
+
+    A method that gives other scores at each call cannot be judged so, and passes.
+    """
+    rows: dict[tuple[str, str], list[Cell]] = {}
+    held = store.extents()
+    for cell in board.cells():
+        # A row of NMSE alone is contained in the same row with a detector.
+        for own in {cell, cell._replace(detector="")} & held.keys():
+            rows.setdefault((own.estimator, own.detector), []).append(own)
+    runner = Runner(board, store, effort)
+    for cell in (x for cells in rows.values() for x in dict.fromkeys([cells[0], cells[-1]])):
+        stored = store.scores(cell).frames
+        first = int(stored["frame"][0])
+        # A batch's other frames change the rounding, so a doubt is settled on a whole batch.
+        few, batch = (
+            range(first, first + store.run_length(cell, most))
+            for most in (_FRAMES, effort.frames_at_once(board.source.link))
+        )
+        if _differ(stored, runner.scored(cell, few)):
+            fresh = runner.scored(cell, batch)
+            if _differ(stored, fresh) and not _differ(fresh, runner.scored(cell, batch)):
+                yield cell
