@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test checks pytest oldest docs bench weights tune leaderboard reproduce
+.PHONY: run test checks pytest soak oldest docs bench weights tune leaderboard reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
@@ -19,6 +19,11 @@ checks: .venv/installed
 
 pytest: .venv/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# What must be true on any link, on hundreds of drawn ones. make soak LINKS=300:600 draws others.
+LINKS ?= 0:300
+soak: .venv/installed
+	SOAK_LINKS=$(LINKS) $(BIN)/pytest -q -n auto tests/test_any_link.py
 
 # The tests again, with every dependency but torch at its lower bound. Sionna asks for newer ones
 # than the package does, so it goes in without its own.

@@ -20,6 +20,11 @@ def covering(low: float, high: float, oversampling: int = 1) -> range:
     return range(first, max(first, math.ceil(high * oversampling - _SLACK)) + 1)
 
 
+def middle(bins: range, count: int) -> range:
+    """At most `count` of `bins`, from their middle."""
+    return bins[max(0, len(bins) - count) // 2 :][:count]
+
+
 @dataclass(frozen=True)
 class Spread:
     """Delays from 0 to `max_delay` and Dopplers from `min_doppler` to `max_doppler`, in bins."""
@@ -65,7 +70,7 @@ class Spread:
     def window(self) -> TapWindow:
         """At most one period of `cover`."""
         cover, (M, N) = self.cover, self.grid.shape
-        return TapWindow(cover.delays[:M], cover.dopplers[:N])
+        return TapWindow(cover.delays[:M], middle(cover.dopplers, N))
 
     def holds(self, delay: Tensor, doppler: Tensor) -> Tensor:
         """Whether each path, in bins, lies within the spread."""

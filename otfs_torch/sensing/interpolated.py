@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.tensors import any_true, energy, phasor
 from otfs_torch.link.spread import Spread
 from otfs_torch.sensing.cells import Cells
@@ -101,6 +102,15 @@ class Subspace:
         samples = tx * exact.soundings[0].waveform.grid.size
         if len(window.delays) * len(window.dopplers) * samples > _MOST_SAMPLES / 4:
             return None
+        try:
+            return cls._fit(exact, window, loss, tx, samples)
+        except NotApplicableError:  # the waveform has no atoms that far beyond the spread
+            return None
+
+    @classmethod
+    def _fit(
+        cls, exact: DirectDictionary, window: TapWindow, loss: float, tx: int, samples: int
+    ) -> "Subspace | None":
         corner = torch.tensor([[[window.delays[-1] + 0.4]], [[window.dopplers[-1] + 0.4]]]).double()
         delay = _Axis.fit(window.delays, lambda d: exact.atoms(d, corner[1]))
         # A band-limited pulse loses the share |v|/Q of its band, which has a kink at v = 0.

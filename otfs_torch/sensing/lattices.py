@@ -8,7 +8,7 @@ from torch import Tensor
 from otfs_torch.core import checks
 from otfs_torch.core.memory import machine_memory
 from otfs_torch.link.link import Link
-from otfs_torch.link.spread import Spread, covering
+from otfs_torch.link.spread import Spread, covering, middle
 from otfs_torch.sensing.window import read_bins_of
 
 MOST_POINTS = 12_000
@@ -35,7 +35,7 @@ class Lattice:
         delays = covering(0, spread.max_delay, d)[: d * spread.grid.delay_bins]
         dopplers = covering(spread.min_doppler, spread.max_doppler, v)
         if spread.max_doppler - spread.min_doppler <= spread.grid.doppler_bins + 1e-6:
-            dopplers = dopplers[: v * spread.grid.doppler_bins]  # both ends would be one point
+            dopplers = middle(dopplers, v * spread.grid.doppler_bins)  # both ends are one point
         return cls(delays, dopplers, d, v)
 
     def refined(self, delay_factor: int, doppler_factor: int) -> "Lattice":

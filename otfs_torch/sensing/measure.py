@@ -49,7 +49,7 @@ def _pilot_of(link: Link, seen: Observation) -> Received:
     if least > _ODD_POWER * (1 + float((noise / sent).detach().mean())) or 0 < most < faded:
         warn_inaccurate(
             f"the samples' scale gives the channel a power of about 1e{math.log10(most):.0f}, but "
-            "priors and stopping rules expect 1; divide noise_var by it, and the samples by its root"
+            "priors and stopping rules expect 1; divide noise_var by it and the samples by its root"
         )
     return received
 

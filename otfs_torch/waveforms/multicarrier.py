@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.fft import fft, ifft, ifftshift
 
+from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.operators import (
     Chain,
     Mix,
@@ -38,7 +39,7 @@ class Multicarrier(Waveform):
         dtype, device = paths.gain.dtype, paths.gain.device
         tau, nu = paths.delay / M, paths.doppler[..., None] / N
         if any_true(nu.abs() > 0.95):
-            raise ValueError(
+            raise NotApplicableError(
                 f"A Doppler of {float(nu.abs().max()) * self.grid.spacing:g} Hz reaches the next "
                 f"subcarrier. Multicarrier needs less than 0.95 of spacing={self.grid.spacing:g}."
             )
