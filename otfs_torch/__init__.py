@@ -11,18 +11,19 @@ if TYPE_CHECKING:
         detectors,
         estimators,
         fading,
+        operators,
+        pilots,
         sensing,
         testing,
         training,
+        transforms,
         waveforms,
     )
-    from otfs_torch.core import operators, transforms
     from otfs_torch.core.channel import Channel
     from otfs_torch.core.checks import NotApplicableError
     from otfs_torch.core.constellations import QAM
     from otfs_torch.core.grid import Grid
     from otfs_torch.core.paths import Paths
-    from otfs_torch.link import pilots
     from otfs_torch.link.frames import Frames
     from otfs_torch.link.link import Link
     from otfs_torch.link.observation import Observation
@@ -59,21 +60,6 @@ __all__ = [
 ]
 
 # Names load at first use, so that `--help` answers without importing torch.
-_MODULES = {
-    "benchmark": "benchmark",
-    "coding": "coding",
-    "data": "data",
-    "detectors": "detectors",
-    "estimators": "estimators",
-    "fading": "fading",
-    "operators": "core.operators",
-    "pilots": "link.pilots",
-    "sensing": "sensing",
-    "testing": "testing",
-    "training": "training",
-    "transforms": "core.transforms",
-    "waveforms": "waveforms",
-}
 _HOMES = {
     "Channel": "core.channel",
     "Frames": "link.frames",
@@ -90,10 +76,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"{__name__}.{_MODULES[name]}")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 import yaml
 
+import otfs_torch as ot
 from benchmarks.figures import PaperFigure
 from benchmarks.leaderboard import POINTS
 from otfs_torch.cli.board import leaderboard
@@ -156,7 +157,7 @@ def test_changing_a_group_leaves_nothing_of_the_old_choice():
     ]
     assert built("+exp=squint", "waveform=sampled").link.waveform.squint_carrier == 4e9
     assert built("+exp=squint", "waveform=dzt").link.waveform.rolloff == 0.5
-    assert built("+exp=mimo_rg", "pilots=embedded").link.overhead < 1
+    assert built("+exp=mimo_rg", "pilots=embedded").link.pilots == ot.pilots.Embedded()
     assert built("+exp=zak_embedded", "pilot_snr_db=[7]").points[0].pilot_snr_db == 7
     assert built("channel.speed_kmh=110").link.max_doppler == pytest.approx(407.7, abs=0.1)
     experiment = built(

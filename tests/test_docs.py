@@ -25,10 +25,12 @@ def commands(page):
 
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.stem)
 def test_python_blocks_run(page, capsys):
-    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+    names = {"__name__": "example"}
+    exec("\n".join(blocks(page, "python")), names)
     printed = capsys.readouterr().out
     assert "nan" not in printed
     if page.stem == "index":
+        ot.testing.check_estimator(names["Ridge"])
         assert re.search(r"\(34, 13\).*NMSE -17 dB.*NMSE -39 dB", printed, re.DOTALL)
         assert re.findall(r"^\d +(\w+) .* (\d)$", printed, re.MULTILINE) == [
             ("ridge", "3"),

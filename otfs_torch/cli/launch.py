@@ -13,6 +13,7 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -114,6 +115,15 @@ def _job(command: str, config: DictConfig, import_path: list[str]) -> None:
     getattr(import_for_good(f"otfs_torch.cli.{command}"), command)(settings)
 
 
+class NoteSweep(Callback):
+    """Notes a multirun's folder in the process that started it, wherever the jobs ran."""
+
+    to_merge: Path | None = None
+
+    def on_multirun_end(self, config: DictConfig, **others: Any) -> None:
+        NoteSweep.to_merge = Path(config.hydra.sweep.dir).absolute() if config.merge else None
+
+
 def _explain(error: Exception, folders: Sequence[Path]) -> str:
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
@@ -147,13 +157,11 @@ def launch(command: str, folders: Sequence[Path]) -> None:
     import_path = list(sys.path)
 
     errors: list[Exception] = []
-    sweeps: set[Path] = set()
+    NoteSweep.to_merge = None
 
     def job(config: DictConfig) -> None:
         try:
             _job(command, config, import_path)
-            if config.merge and HydraConfig.get().mode == RunMode.MULTIRUN:
-                sweeps.add(Path(HydraConfig.get().runtime.output_dir).parent)
         except Exception as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise
@@ -166,5 +174,13 @@ def launch(command: str, folders: Sequence[Path]) -> None:
             raise errors[0]
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise UsageError(_explain(error, folders)) from None
-    for sweep in sweeps if command in ("train", "evaluate") else ():
+    except TypeError as error:
+        if errors or not (index := re.fullmatch(r"Index '(.*)' \(str\) is not an int", str(error))):
+            raise
+        word = next(x.lstrip("+") for x in sys.argv[1:] if f".{index[1]}." in x)
+        raise UsageError(
+            f"{word} reaches into a list by a name. Give the list's entry in full, as in "
+            f"{word.partition(f'.{index[1]}.')[0]}=[{{_target_:{index[1]},OPTION:VALUE}}]."
+        ) from None
+    if (sweep := NoteSweep.to_merge) and command in ("train", "evaluate"):
         merge_folders([sweep], sweep)

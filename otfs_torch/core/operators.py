@@ -14,18 +14,6 @@ from torch.fft import fft, ifft
 
 from otfs_torch.core.options import is_built_in
 
-__all__ = [
-    "Chain",
-    "FilterBank",
-    "Mix",
-    "Operator",
-    "Roll",
-    "Scale",
-    "Sum",
-    "Transposed",
-    "in_frequency",
-]
-
 Transform = Callable[..., Tensor]
 _ROWS_A_CALL = 32  # planning an FFT costs about as much as transforming 10 to 20 rows
 _SAMPLES_A_CALL = 2**21  # larger temporaries are mapped afresh each time

@@ -12,14 +12,18 @@ from otfs_torch.core.options import option_parameters
 
 
 @cache
-def option_names(kind: type) -> tuple[str, ...]:
-    """The names of the constructor's parameters."""
+def _names(kind: Any) -> tuple[str, ...]:
     return tuple(parameter.name for parameter in option_parameters(kind, 0))
+
+
+def option_names(part: Any) -> tuple[str, ...]:
+    """The names of its constructor's parameters."""
+    return _names(part.__class__)
 
 
 def _state(*parts: object) -> Iterator[Any]:
     for part in parts:
-        yield from (getattr(part, name, None) for name in option_names(type(part)))
+        yield from (getattr(part, name, None) for name in option_names(part))
         # Walking a module is slow, and most have nothing to walk.
         if isinstance(part, nn.Module) and any(vars(part)[x] for x in ("_parameters", "_modules")):
             yield from part.parameters()

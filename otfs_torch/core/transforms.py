@@ -4,8 +4,6 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-__all__ = ["dzt", "idzt", "isfft", "sfft"]
-
 
 def idzt(frames: Complex[Tensor, "*batch M N"]) -> Complex[Tensor, "*batch Q"]:
     """Inverse discrete Zak transform: s[l + nM] is the inverse DFT of row l along Doppler."""
