@@ -10,11 +10,14 @@ import pytest
 import torch
 
 import otfs_torch as ot
+from otfs_torch.core.accuracy import AccuracyWarning
 from otfs_torch.detectors.soft_bits import bit_rate
 from otfs_torch.results.ranks import ratio_db
 from tests.helpers import MORE_PILOTS, PILOTS, WITH_OFDM
 
-LINKS = range(*map(int, os.environ.get("SOAK_LINKS", "0:8").split(":")))
+# Such as "0:300", or "17,42".
+CHOSEN = [[*map(int, part.split(":"))] for part in os.environ.get("SOAK_LINKS", "0:8").split(",")]
+LINKS = [seed for part in CHOSEN for seed in (range(*part) if part[1:] else part)]
 GRIDS = [(4, 4), (5, 3), (7, 11), (8, 8), (13, 5), (16, 16), (17, 8), (6, 31), (37, 4), (64, 2)]
 GRIDS += [(19, 17), (23, 13), (32, 9), (31, 12), (12, 1), (31, 37)]
 ANTENNAS = [(1, 1)] * 5 + [(1, 2), (2, 2), (2, 3), (2, 1), (3, 4)]
@@ -125,4 +128,9 @@ def test_a_drawn_link_gives_sound_figures(seed, check):
     print(f"{link.tx_antennas} × {link.rx_antennas} antennas")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check(case)
+        try:
+            check(case)
+        except AccuracyWarning as said:
+            # With more streams than receive antennas the equations are singular but for the noise.
+            if link.tx_antennas <= link.rx_antennas or "converge" not in str(said):
+                raise

@@ -5,12 +5,16 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
+from otfs_torch.core.tensors import power
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
 from otfs_torch.detectors.blocks import solve_densely
 from otfs_torch.detectors.lmmse import LMMSE, is_small
 from otfs_torch.link.link import Link
 
 _LEAST_VARIANCE = 1e-4
+# A round is dropped if it raises the symbols' power by this factor, over what they had at first or
+# over what a frame of outer constellation points has.
+_MOST_GROWTH, _LEAST_CEILING = 1.05, 1.6
 
 
 class EP(Detector):
@@ -58,9 +62,13 @@ class EP(Detector):
                 return values
             return link.layout.on_data(values).mean((-2, -1))[..., None, None, None]
 
+        def mean_power(values: Tensor) -> Tensor:
+            return power(link.layout.on_data(values.detach())).mean((-2, -1))[..., None, None, None]
+
         prior = torch.ones_like(noise_var.expand(frames.shape[:-3]))[..., None, None, None]
         symbols, variance = self._linear(estimate, frames, noise_var, prior)
         mean = torch.zeros_like(symbols)
+        ceiling = _MOST_GROWTH * mean_power(symbols).clamp_min(_LEAST_CEILING)
         for _ in range(self.rounds):
             belief, doubt = link.constellation.posterior(symbols, variance)
             share = pooled(doubt / variance)
@@ -72,6 +80,9 @@ class EP(Detector):
                 (pooled(doubt) / (1 - share)).clamp_min(_LEAST_VARIANCE) - prior
             )
             left = frames - respond(estimate, mean)
-            change, variance = self._linear(estimate, left, noise_var, prior)
-            symbols = mean + change
+            change, new_variance = self._linear(estimate, left, noise_var, prior)
+            # Unbiased symbols have a power of one plus their errors', so a divergence shows.
+            is_sound = mean_power(mean + change) <= ceiling
+            symbols = (mean + change).where(is_sound, symbols)
+            variance = new_variance.where(is_sound, variance)
         return Detection(link, symbols, lambda: (torch.ones_like(variance), variance))

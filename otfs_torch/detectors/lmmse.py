@@ -12,7 +12,7 @@ from otfs_torch.core.channel import Channel
 from otfs_torch.core.operators import Operator, adjoint, of_frames
 from otfs_torch.core.routes import for_many_uses
 from otfs_torch.core.solvers import conjugate_gradients
-from otfs_torch.core.tensors import all_true, any_true, unit_probe
+from otfs_torch.core.tensors import all_true, any_true, power, unit_probe
 from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.base import (
     Detection,
@@ -29,6 +29,7 @@ from otfs_torch.link.link import Link
 _LEAST_NOISE = 5e-5
 # Of the received power: the noise below which the nulls matter, with one stream and with several.
 _NULLS_SHOW_BELOW = 2e-3, 0.2
+_SURELY = 0.5  # of a bound that is itself measured with noise
 _AMPLE_STEPS = 300  # fewer are a choice to stop early
 _SHOWS = 0.3  # of the standard error: what the solver leaves then costs 0.4 dB
 _EXACT_UP_TO = 256  # symbols a frame for which each symbol's own gain is solved for
@@ -142,9 +143,11 @@ class LMMSE(Detector):
             """From pᴴ σ² (D HᴴC⁻¹H D + σ²I)⁻¹ p, bin by bin, for a probe p of unit modulus."""
             probe = unit_probe((link.tx_antennas, *link.grid.shape), system.mask) * system.mask
             goal = rough_error.mean(-3).minimum(noise) * gain.square()
-            solution = solve(noise.sqrt() * idzt(probe), goal)
-            error = noise.sqrt()[..., None] * (probe.conj() * solution).real
-            return linear_calibration(_shrunk_row_means(error, system.mask.real).to(noise_var))
+            image = noise.sqrt()[..., None] * solve(noise.sqrt() * idzt(probe), goal)
+            error = _shrunk_row_means((probe.conj() * image).real, system.mask.real)
+            # With a few deep nulls that can even be negative, but E ≥ E² for a matrix E ≤ I.
+            least = _shrunk_row_means(power(image), system.mask.real)
+            return linear_calibration(error.maximum(least * _SURELY).to(noise_var))
 
         scaled = solve(system.matched(idzt(frames).to(system.mask)), noise * gain)
         if is_small(link):
@@ -163,6 +166,10 @@ def _shrunk_row_means(values: Tensor, mask: Tensor) -> Tensor:
     rows = (values * mask).sum(-1, keepdim=True) / counts.clamp_min(1)
     within = ((values - rows).square() * mask).sum(frame, keepdim=True)
     between = (counts * (rows - mean).square()).sum(frame, keepdim=True)
-    noise_share = within / (total - used).clamp_min(1) * used / (between + 1e-30)
+    by_chance = within / (total - used).clamp_min(1) * used / (between + 1e-30)
     # Twice the share that noise explains on average, so that chance alone seldom splits rows.
-    return mean + (1 - 2 * noise_share.detach()).clamp_min(0) * (rows - mean)
+    split = (1 - 2 * by_chance.detach()).clamp_min(0)
+    # Neither a row's error nor its gain is known to be smaller than the scatter of its mean.
+    scatter = ((values - rows).square() * mask).sum(-1, keepdim=True).detach().sqrt()
+    scatter = (split * scatter / counts.clamp_min(1)).clamp_max(0.3)
+    return (mean + split * (rows - mean)).clamp(scatter, 1 - scatter)

@@ -1,17 +1,22 @@
 """What every estimator takes and gives."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.options import RemembersOptions
-from otfs_torch.core.tensors import without_autocast
+from otfs_torch.core.tensors import any_true, energy, without_autocast
 from otfs_torch.link.link import Link
-from otfs_torch.link.observation import Observation
+from otfs_torch.link.observation import Observation, Received
 from otfs_torch.sensing.aliases import without_aliases
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.measure import Doubt, measure, measure_by_leakage, measure_with_data
 
+# Of the received energy. Below that, single precision's rounding shows in the estimate.
+_LEAST_NOISE_IN_SINGLE = 7e-8
 _VALUES_AT_ONCE = 2**13  # with data every frame has atoms of its own, so few fit in the cache
 
 
@@ -49,15 +54,22 @@ class PathEstimator(Estimator):
     # Methods that weigh evidence against the noise need an embedded frame's leakage whitened.
     _decorrelates = False
 
-    @without_autocast
     def forward(self, seen: Observation) -> Channel:
-        link = self.link
+        return self.to_channel(self.fit(seen), seen)
+
+    @without_autocast
+    def fit(self, seen: Observation) -> Fit:
+        """The paths that the pilot alone tells of."""
+        link, received = self.link, Received.pilot(self.link, seen)
+        heard = energy(received.frames.detach(), 3)
+        if any_true(received.noise_var < _LEAST_NOISE_IN_SINGLE * heard):
+            seen = replace(seen, pilot=seen.pilot.to(torch.complex128))
         frames, parts = measure_by_leakage(link, seen) if self._decorrelates else ([], [])
         fits = [
             without_aliases(link, part.dictionary, self.fit_paths(part))
             for part in parts or [measure(link, seen)]
         ]
-        return self.to_channel(Fit.gather(fits, frames), seen)
+        return Fit.gather(fits, frames).to(received.frames.dtype)
 
     @without_autocast
     def fit_with_data(self, seen: Observation, data: Tensor, doubt: Doubt | None = None) -> Fit:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.tensors import any_true, indices_of, power, unit_probe
+from otfs_torch.core.tensors import any_true, energy, indices_of, power, unit_probe
 from otfs_torch.core.transforms import dzt
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EP
@@ -15,10 +15,11 @@ from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.detectors.soft_bits import honest_logits
 from otfs_torch.estimators.base import Estimator, path_based
 from otfs_torch.estimators.sbl import RGBL
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
 from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.measure import Doubt
+from otfs_torch.waveforms.base import Waveform
 
 # A frame stops once its symbols' errors bring less than this many noise variances to a bin, or
 # once that changes by less than this share.
@@ -26,6 +27,9 @@ _SURE, _STALLED = 0.02, 0.1
 # Of the data's received power: the least noise that the first rounds assume. With less, a detector
 # inverts the estimate's errors, and the pilot outweighs all that the data tells.
 _FIRST_NOISE = 5e-4
+# Symbols of a mean variance below the first are known, and above the second tell nothing.
+_KNOWN, _UNKNOWN = 0.03, 0.7
+_REPLAYS, _TOO_FAR = 2, 4.0  # simulated frames, and the multiple of their error that is no chance
 
 
 class Turbo(Estimator):
@@ -34,7 +38,8 @@ class Turbo(Estimator):
     Each round detects with the estimate's error counted as noise, decodes if the link has a code,
     and turns the bits' logits into each symbol's mean and variance. The means join the pilot, the
     variances count as noise, and the channel is estimated again. The first rounds detect with
-    `LMMSE`, since a stronger detector behind a poor estimate locks on to its own errors.
+    `LMMSE`, since a stronger detector behind a poor estimate locks on to its own errors. A frame
+    whose symbols stay unknown, or whose result the pilot contradicts, keeps the pilot's estimate.
 
     Args:
         link: the link.
@@ -73,20 +78,17 @@ class Turbo(Estimator):
         )
         probe = unit_probe(mean.shape[-3:], mean)
         missed = self._missed(estimate, seen, probe * link.data_mask.to(mean.device))
-        level = power(link.layout.on_data(missed)).mean(-1).clamp_min(1e-12)[..., None, None]
+        in_row = link.data_mask.sum(-1, keepdim=True).clamp_min(1).to(mean.device)
+        level = (power(missed).sum(-1, keepdim=True) / in_row).clamp_min(1e-12)
         heard = power(respond(estimate, variance.sqrt() * probe)).mean((1, 2, 3))
         return mean, Doubt((variance / level).sqrt() * missed, heard)
 
     def _missed(self, estimate: Channel, seen: Observation, symbols: Tensor) -> Tensor:
         """What `LMMSE` gets wrong of `symbols`. Like true errors, it lies in the fades."""
         link, noise_var = self.estimator.link, torch.as_tensor(seen.noise_var)
-        colour = link.waveform.noise_model
-        noise = colour.colour(unit_probe((link.rx_antennas, colour.draws), symbols, seed=1))
-        noise = noise_var.sqrt()[:, None, None, None] * dzt(noise, link.grid.delay_bins)
-        return (
-            symbols
-            - self.linear.detect(estimate, respond(estimate, symbols) + noise, noise_var).scaled
-        )
+        noise = _unit_noise(link.waveform, link.rx_antennas, symbols, seed=1)
+        heard = respond(estimate, symbols) + noise_var.sqrt()[:, None, None, None] * noise
+        return symbols - self.linear.detect(estimate, heard, noise_var).scaled
 
     def _unexplained(self, fit: Fit, data: Tensor, seen: Observation) -> Tensor:
         """The power [B] in a received bin that `fit` and the soft symbols `data` leave over."""
@@ -99,16 +101,21 @@ class Turbo(Estimator):
 
     def _rounds(
         self, detector: Detector, estimate: Channel, seen: Observation, least_noise: Tensor
-    ) -> Fit:
-        """The noise that they assume falls with what is left unexplained, to `least_noise` [B]."""
+    ) -> tuple[Fit, Tensor]:
+        """Their last fit, and the mean variance [B] of the symbols behind it.
+
+        The noise that they assume falls with what is left unexplained, down to `least_noise` [B].
+        """
         inner, frames = self.estimator, torch.arange(len(seen.pilot), device=seen.pilot.device)
         before = torch.full_like(least_noise, torch.inf)
-        fits: list[Fit] = []
+        unknown, fits = torch.ones_like(before), list[Fit]()
         finished: list[Tensor] = []
         for left in reversed(range(self.rounds)):
             noise = torch.as_tensor(seen.noise_var)
             data, unsure = self._soft_symbols(detector, estimate, seen)
             fit, doubt = inner.fit_with_data(seen, data, unsure), unsure.power
+            variance = power(inner.link.layout.on_data(unsure.errors)).mean((1, 2))
+            unknown = unknown.index_copy(0, frames, variance)
             change = (doubt - before).abs()
             # Far from the truth the first rounds gain little, and are no sign of a standstill.
             is_moving = (change > _STALLED * doubt) | (doubt > 2 * noise)
@@ -123,7 +130,7 @@ class Turbo(Estimator):
             fits, finished = [*fits, fit[done]], [*finished, frames[done]]
             seen, frames, before = seen.of_frames(rest), frames[rest], doubt[rest]
             estimate, least_noise = inner.to_channel(fit[rest], seen), least_noise[rest]
-        return Fit.gather([*fits, fit], [*finished, frames])
+        return Fit.gather([*fits, fit], [*finished, frames]), unknown
 
     def forward(self, seen: Observation) -> Channel:
         inner = self.estimator
@@ -133,6 +140,53 @@ class Turbo(Estimator):
         noise = torch.as_tensor(flat.noise_var)
         heard = power(inner.link.layout.on_data(Received.data(inner.link, flat).frames.detach()))
         first = noise.maximum(_FIRST_NOISE * heard.mean((1, 2)).clamp_max(inner.link.tx_antennas))
-        start, flat = inner(flat), replace(flat, noise_var=first)
-        rough = inner.to_channel(self._rounds(self.linear, start, flat, first), flat)
-        return inner.to_channel(self._rounds(self.detector, rough, flat, noise), seen)
+        start, cautious = inner(flat), replace(flat, noise_var=first)
+        rough = inner.to_channel(self._rounds(self.linear, start, cautious, first)[0], flat)
+        fit, unknown = self._rounds(self.detector, rough, cautious, noise)
+        is_lost = self._is_lost(start, fit, unknown, flat)
+        if any_true(is_lost):
+            fit = Fit.where(is_lost, inner.fit(flat), fit)
+        return inner.to_channel(fit, seen)
+
+    @torch.no_grad()
+    def _is_lost(self, start: Channel, fit: Fit, unknown: Tensor, seen: Observation) -> Tensor:
+        """The frames [B] whose symbols stayed `unknown`, or were locked on to wrongly.
+
+        If `fit` were the truth, the pilot alone would miss it by about as much as in simulated
+        frames of that channel. A `start` that is much farther from it speaks against it.
+        """
+        link, inner = self.estimator.link, self.estimator
+        is_crowded = link.tx_antennas > link.rx_antennas  # then many frames of symbols fit
+        is_lost = unknown > (_KNOWN if is_crowded else _UNKNOWN)
+        is_suspect = ~is_lost & ((unknown > _KNOWN) | is_crowded)
+        if not any_true(is_suspect):
+            return is_lost
+        found = inner.to_channel(fit, seen)
+        probe = unit_probe((link.tx_antennas, *link.grid.shape), fit.gain)
+
+        def distance(other: Channel) -> Tensor:
+            return energy(respond(other, probe) - respond(found, probe), 3)
+
+        usual = [distance(inner(_simulated(link, found, seen, seed))) for seed in range(_REPLAYS)]
+        # The less is known of the symbols, the less a false alarm loses.
+        limit = _TOO_FAR * (1 - unknown) * torch.stack(usual).mean(0)
+        return is_lost | (is_suspect & (distance(start) > limit))
+
+
+def _unit_noise(waveform: Waveform, antennas: int, like: Tensor, seed: int) -> Tensor:
+    """A fixed stand-in [antennas, M, N] for noise of unit variance behind the receive filter."""
+    white = unit_probe((antennas, waveform.noise_model.draws), like, seed)
+    return dzt(waveform.noise_model.colour(white), waveform.grid.delay_bins)
+
+
+def _simulated(link: Link, channel: Channel, seen: Observation, seed: int) -> Observation:
+    """The pilots of `seen` again, as if through `channel`, with other data and noise."""
+    layout, levels = link.layout, Received.pilot(link, seen)
+    sent = levels.pilot_amplitude * layout.pilot.to(levels.frames)
+    if layout.shares_frame:
+        sent = sent + unit_probe(layout.pilot.shape, sent, 2 + seed) * link.data_mask.to(sent)
+    assert channel.paths is not None
+    noise = _unit_noise(layout.waveform, link.rx_antennas, sent, 2 + _REPLAYS + seed)
+    heard = respond(layout.waveform.channel(channel.paths), sent)
+    heard = heard + levels.noise_var.sqrt()[:, None, None, None] * noise
+    return replace(seen, pilot=as_public(link, layout.as_seen(heard)), data=None)

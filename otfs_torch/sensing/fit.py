@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.paths import Paths
-from otfs_torch.core.tensors import power
+from otfs_torch.core.tensors import indices_of, power
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.lattices import Lattice
 
@@ -54,6 +54,18 @@ class Fit:
     def gather(cls, parts: list["Fit"], frames: list[Tensor]) -> "Fit":
         """The fits of scattered `frames` of a batch as one, in the batch's order."""
         return parts[0] if len(parts) == 1 else cls.join(parts)[torch.cat(frames).argsort()]
+
+    @classmethod
+    def where(cls, mask: Tensor, one: "Fit", other: "Fit") -> "Fit":
+        """The paths of `one` in the frames [B] of `mask`, and those of `other` in the rest."""
+        frames = [indices_of(mask), indices_of(~mask)]
+        parts = [(fit[own], own) for fit, own in zip((one, other), frames, strict=True) if len(own)]
+        return cls.gather([fit for fit, _ in parts], [own for _, own in parts])
+
+    def to(self, dtype: torch.dtype) -> "Fit":
+        """The same paths with gains of `dtype`."""
+        beside = self.beside and self.beside.to(dtype)
+        return replace(self, gain=self.gain.to(dtype), beside=beside)
 
     def __getitem__(self, frames: Tensor) -> "Fit":
         delay, doppler = (x if len(x) == 1 else x[frames] for x in (self.delay, self.doppler))
