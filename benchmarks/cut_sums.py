@@ -8,8 +8,8 @@ from torch.fft import fft, ifft
 
 import otfs_torch as ot
 from otfs_torch.core.paths import BinPaths
-from otfs_torch.core.tensors import phasor
 from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.linalg.tensors import phasor
 from otfs_torch.waveforms.taps import TapWindow
 
 _PERIODS = 2

@@ -15,8 +15,8 @@ from typing import TypeVar
 import pandas as pd
 import torch
 
+from otfs_torch.benchmark.experiments.experiment import Experiment
 from otfs_torch.cli.board import leaderboard
-from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.cli.train import train

@@ -11,14 +11,14 @@ import pandas as pd
 from benchmarks import headline
 from benchmarks.jobs import DOCS, Job, run_all
 from benchmarks.pages import machine, markdown_table, render
-from otfs_torch.cli.catalog import options
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import method
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.methods import method
-from otfs_torch.core.checks import NotApplicableError
-from otfs_torch.core.records import write_text
 from otfs_torch.results.merge import Outcome
 from otfs_torch.results.table import RANKED, results_table
+from otfs_torch.runtime.catalog import options
+from otfs_torch.runtime.checks import NotApplicableError
+from otfs_torch.runtime.records import write_text
 
 # Each experiment's frames, and the one pair of SNRs at which it is ranked.
 POINTS = {

@@ -17,9 +17,9 @@ from benchmarks.jobs import DOCS
 from benchmarks.pages import markdown_table, render
 from benchmarks.papers_way import PapersWay
 from benchmarks.timing import Work, race, require
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import methods
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.methods import methods
 from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.core.transforms import dzt, idzt
 
@@ -229,7 +229,7 @@ def growth() -> Iterator[list[str]]:
         works = []
         for size in (["grid.doppler_bins=32"], ["grid.delay_bins=512", "grid.doppler_bins=128"]):
             experiment = Experiment(compose([f"waveform={name}", *size]))
-            frames = experiment.source.draw(experiment.effort.frames_at_once(experiment.link))
+            frames = experiment.source.draw(experiment.resources.frames_at_once(experiment.link))
             seen = frames.observe(20, 30)
             works.append(Work(partial(frames.channel, seen.pilot), len(frames)))
             for steps in (1, 7):

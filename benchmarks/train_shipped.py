@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from benchmarks.jobs import Job, run_all
-from otfs_torch.core.shipped import WEIGHTS
+from otfs_torch.runtime.shipped import WEIGHTS
 
 MODELS = ("unrolled_newton", "unrolled_sbl", "unrolled_mmle", "learned_hybrid")
 

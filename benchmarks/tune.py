@@ -18,14 +18,14 @@ import yaml
 
 from benchmarks.jobs import in_parallel
 from benchmarks.leaderboard import POINTS, TOO_SLOW
-from otfs_torch.cli.catalog import CONF
-from otfs_torch.cli.components import shipped
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.components import shipped
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import method
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.methods import method
-from otfs_torch.core.checks import NotApplicableError
-from otfs_torch.core.records import write_text
 from otfs_torch.results.ranks import ratio_db
+from otfs_torch.runtime.catalog import CONF
+from otfs_torch.runtime.checks import NotApplicableError
+from otfs_torch.runtime.records import write_text
 
 Options = dict[str, Any]
 _SHARE_OF_FRAMES = 0.25  # of the leaderboard's
@@ -88,7 +88,7 @@ class Tuning:
         own = shipped("estimators", self.label, "estimators")
         fixed = {name for name, value in base.items() if own.get(name) != value}
         count = self.frames or int(POINTS[self.experiment][0] * _SHARE_OF_FRAMES)
-        size = experiment.effort.frames_at_once(experiment.link)
+        size = experiment.resources.frames_at_once(experiment.link)
         batches = [
             experiment.source.draw(min(size, count - start), start, "validation")
             for start in range(0, count, size)

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
         waveforms,
     )
     from otfs_torch.core.channel import Channel
-    from otfs_torch.core.checks import NotApplicableError
     from otfs_torch.core.constellations import QAM
     from otfs_torch.core.grid import Grid
     from otfs_torch.core.paths import Paths
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from otfs_torch.link.link import Link
     from otfs_torch.link.observation import Observation
     from otfs_torch.link.simulator import Simulator
+    from otfs_torch.runtime.checks import NotApplicableError
     from otfs_torch.training.checkpoints import load_model, save_model
 
 __version__ = "0.3.0"
@@ -65,7 +65,7 @@ _HOMES = {
     "Frames": "link.frames",
     "Grid": "core.grid",
     "Link": "link.link",
-    "NotApplicableError": "core.checks",
+    "NotApplicableError": "runtime.checks",
     "Observation": "link.observation",
     "Paths": "core.paths",
     "QAM": "core.constellations",

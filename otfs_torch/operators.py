@@ -1,6 +1,6 @@
 """Linear maps on sample vectors [..., antennas, samples], from which waveforms are composed."""
 
-from otfs_torch.core.operators import (
+from otfs_torch.linalg.operators import (
     Chain,
     FilterBank,
     Mix,

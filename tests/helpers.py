@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 import otfs_torch as ot
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.experiment import Experiment
 from otfs_torch.cli.launch import compose
 from otfs_torch.waveforms import DZT, Ideal, Multicarrier, Sampled, Zak
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import otfs_torch as ot
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import methods
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.methods import methods
 from otfs_torch.sensing.measure import measure
 from tests.helpers import decibels, experiment, relative_error, simulator, vector
 

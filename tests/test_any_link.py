@@ -10,9 +10,9 @@ import pytest
 import torch
 
 import otfs_torch as ot
-from otfs_torch.core.accuracy import AccuracyWarning
 from otfs_torch.detectors.soft_bits import bit_rate
 from otfs_torch.results.ranks import ratio_db
+from otfs_torch.runtime.accuracy import AccuracyWarning
 from tests.helpers import MORE_PILOTS, PILOTS, WITH_OFDM
 
 # Such as "0:300", or "17,42".

@@ -11,11 +11,11 @@ import yaml
 import otfs_torch as ot
 from benchmarks.figures import PaperFigure
 from benchmarks.leaderboard import POINTS
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import methods
 from otfs_torch.cli.board import leaderboard
-from otfs_torch.cli.catalog import GROUPS, options, summary
-from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.methods import methods
+from otfs_torch.runtime.catalog import GROUPS, options, summary
 from tests.conftest import without_rendering
 from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import otfs_torch as ot
-from otfs_torch.core.tensors import sinc
 from otfs_torch.core.transforms import dzt, idzt, isfft, sfft
+from otfs_torch.linalg.tensors import sinc
 from tests.helpers import random_frames, relative_error
 from tests.naive.links import dft
 

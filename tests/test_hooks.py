@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import otfs_torch as ot
-from otfs_torch.core.operators import Chain, Scale
+from otfs_torch.linalg.operators import Chain, Scale
 from otfs_torch.waveforms.noise import WindowedNoise
 from tests.helpers import SMALL, figures_of, simulator
 

@@ -243,9 +243,9 @@ def test_runs_split_by_setting_merge_with_a_column_for_each_that_differs(command
 def test_worker_processes_give_the_figures_of_threads(command, monkeypatch, kind):
     command("evaluate", BOARD, "workers=1 out=threads")
     monkeypatch.setattr("otfs_torch.benchmark.workers._MOST_THREADS", 1)
-    monkeypatch.setattr("otfs_torch.core.pools.threads", None)
+    monkeypatch.setattr("otfs_torch.runtime.pools.threads", None)
     if kind == "processes":
-        monkeypatch.setattr("otfs_torch.core.pools.forks", lambda work, count: None)
+        monkeypatch.setattr("otfs_torch.runtime.pools.forks", lambda work, count: None)
     command("evaluate", BOARD, "workers=2 out=processes")
     assert_same_figures("threads", "processes")
 
@@ -262,7 +262,7 @@ def test_a_killed_worker_ends_the_command_and_it_goes_on(command, monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
 def test_workers_end_with_a_killed_parent(tmp_path):
     script = (
-        "import os; from otfs_torch.core.pools import forks\n"
+        "import os; from otfs_torch.runtime.pools import forks\n"
         "print(forks(os.getpid, 2).submit().result(), flush=True); os._exit(9)"
     )
     # The call returns only once every worker has closed its output.

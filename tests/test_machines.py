@@ -13,9 +13,9 @@ from lightning import Trainer
 import otfs_torch as ot
 from otfs_torch.benchmark.scoring import Scorer
 from otfs_torch.cli.launch import compose
-from otfs_torch.core.memory import machine_memory
-from otfs_torch.core.pools import core_count
 from otfs_torch.results.store import Store
+from otfs_torch.runtime.memory import machine_memory
+from otfs_torch.runtime.pools import core_count
 from otfs_torch.training.ranks import launched_rank
 from otfs_torch.training.settings import Training
 from tests.helpers import ROOT, SMALL, simulator

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from otfs_torch.cli.catalog import options
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.settings import defaults
 from otfs_torch.cli.launch import compose
-from otfs_torch.cli.settings import defaults
-from otfs_torch.core.records import flattened
 from otfs_torch.files.arrays import open_arrays
+from otfs_torch.runtime.catalog import options
+from otfs_torch.runtime.records import flattened
 from tests.helpers import ROOT, SMALL, figures_of, run_notebook
 from tests.release import surface
 

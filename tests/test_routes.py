@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import otfs_torch as ot
-from otfs_torch.core.operators import FilterBank
-from otfs_torch.core.routes import DelayLine, FactoredBank, for_many_uses
+from otfs_torch.linalg.operators import FilterBank
+from otfs_torch.linalg.routes import DelayLine, FactoredBank, as_band_matrix
 from otfs_torch.sensing.dictionary import Dictionary
 from otfs_torch.sensing.direct import Sounding
 from otfs_torch.sensing.measure import measure, measure_with_data
@@ -59,7 +59,7 @@ def test_a_large_batch_by_factored_ramps(shape, batch, shared, rolloff):
     delay, doppler = 3 * torch.rand(*batch, 3), torch.randn(*[] if shared else batch, 3)
     paths, x = in_bins(grid, random_frames(*batch, 3), delay, doppler), random_frames(*shape)
     waveform = ot.waveforms.DZT(grid, rolloff)
-    with patch("otfs_torch.core.routes._LARGE_BATCH", 0):
+    with patch("otfs_torch.linalg.routes._LARGE_BATCH", 0):
         assert FactoredBank.__name__ in assert_same_as_general_route(waveform, paths, x)
         factored = waveform.channel(paths).operator(x.dtype)
     samples = x.reshape(1, -1)
@@ -74,7 +74,7 @@ def test_many_dopplers_by_one_band(name, low, width, rows):
     doppler = low + width * torch.rand(2, 9)
     paths = in_bins(grid, random_frames(2, 2, 2, 9), 3 * torch.rand(2, 9), doppler, ot.Paths.mimo)
     general = WAVEFORMS[name](grid).channel(paths).operator(torch.complex64)
-    fast, x = for_many_uses(general), torch.randn(2, 2, grid.size, dtype=torch.complex64)
+    fast, x = as_band_matrix(general), torch.randn(2, 2, grid.size, dtype=torch.complex64)
     assert FilterBank.__name__ not in repr(fast)
     assert relative_error(fast.apply(x), general.apply(x)) < 10 ** (-66 / 20)
     assert relative_error(fast.transpose(x), general.transpose(x)) < 10 ** (-66 / 20)

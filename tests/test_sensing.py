@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import otfs_torch as ot
-from otfs_torch.cli.catalog import options
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.experiment import Experiment
 from otfs_torch.cli.launch import compose
+from otfs_torch.runtime.catalog import options
 from tests.helpers import decibels, simulator
 
 

@@ -5,7 +5,7 @@ import torch
 from scipy.special import erfc
 
 import otfs_torch as ot
-from otfs_torch.benchmark.effort import Effort
+from otfs_torch.benchmark.resources import Resources
 from otfs_torch.report.tables import ber_text
 from otfs_torch.results.intervals import error_rate_interval, mean_interval
 from tests.helpers import simulator
@@ -65,10 +65,10 @@ def boards_at_two_efforts(pilots, dtype):
     # A solver that stops early would show it if one frame's stop depended on its batch.
     detectors = [ot.detectors.LMMSE(link, tolerance=0.03)]
     return (
-        ot.benchmark.sweep(source, order, detectors, pilot_snr_db=[5, 20], frames=20, **effort)
+        ot.benchmark.sweep(source, order, detectors, pilot_snr_db=[5, 20], frames=20, **resources)
         .drop(columns=TIMES)
         .sort_values(["estimator", "pilot_snr_db"], ignore_index=True)
-        for order, effort in (
+        for order, resources in (
             (methods, {"workers": 1}),
             (methods[::-1], {"workers": 2, "batch_size": 3}),
         )
@@ -159,8 +159,8 @@ def test_a_point_stops_once_it_is_sure_whatever_the_batch_size():
 
 def test_the_batch_size_follows_from_the_frame_size_and_the_budget():
     small, large = (simulator("ideal", shape=shape).link for shape in ((64, 24), (2048, 128)))
-    assert Effort().frames_at_once(large) == 1 < Effort().frames_at_once(small)
-    assert Effort(memory_mb=4096).frames_at_once(large) == 8
+    assert Resources().frames_at_once(large) == 1 < Resources().frames_at_once(small)
+    assert Resources(memory_mb=4096).frames_at_once(large) == 8
 
 
 def test_the_three_pilot_settings_agree():

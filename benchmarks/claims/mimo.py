@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks.claims.reading import Results, ber, nmse
 from benchmarks.claims.verdicts import Claim, Figure, largest, smallest
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.experiment import Experiment
 from otfs_torch.cli.launch import compose
 
 _AT_4_DB = 28.08  # as pilot energy over noise, on System I's 256 pilot samples

@@ -9,15 +9,15 @@ from typing import Any
 from torch import nn
 
 from otfs_torch.benchmark.identity import frames_identity
-from otfs_torch.benchmark.oracles import Oracle
-from otfs_torch.core import checks
-from otfs_torch.core.options import is_built_in, options_of, plain_defaults
-from otfs_torch.core.training_record import training_record
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import sent_samples
+from otfs_torch.metrics.oracles import Oracle
 from otfs_torch.results.cell import Cell, Point
-from otfs_torch.results.record import Air, Facts, MethodFacts
+from otfs_torch.results.record import Airtime, BoardDescription, MethodDescription
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.options import is_built_in, options_of, plain_defaults
+from otfs_torch.runtime.training_record import training_record
 
 Method = nn.Module | Oracle
 PILOT_SETTINGS = ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db")
@@ -36,9 +36,9 @@ def _told(method: Method, paths: int) -> str:
     return getattr(method, "told", "") or "the number of paths" * is_counted
 
 
-def _method_facts(method: Method, source: FrameSource, paths: int) -> MethodFacts:
+def _method_facts(method: Method, source: FrameSource, paths: int) -> MethodDescription:
     uses = "data" if getattr(method, "uses_data", True) else "pilot"
-    facts = MethodFacts(kind_of(method), uses=uses, told=_told(method, paths))
+    facts = MethodDescription(kind_of(method), uses=uses, told=_told(method, paths))
     if isinstance(method, Oracle):
         reason = method.no_bound(frames_identity(source))
         return replace(facts, kind="oracle", note=reason) if reason else facts
@@ -78,7 +78,7 @@ class Board:
         )
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> BoardDescription:
         """What turns its scores into rows."""
         link = self.source.link
         symbols = link.tx_antennas * len(link.layout.data_bins)
@@ -89,12 +89,12 @@ class Board:
         }
         coder, sent = link.coder, sent_samples(link)
         bins = link.grid.size + link.layout.waveform.grid.size * (not link.layout.shares_frame)
-        return Facts(
+        return BoardDescription(
             symbols,
             link.frame_bits,
             list(pilot_offsets(link)),
             methods,
-            Air(sent, sent / bins * link.tx_antennas / link.grid.size),
+            Airtime(sent, sent / bins * link.tx_antennas / link.grid.size),
             [coder.words, coder.message_bits] if coder else None,
             self.with_rate,
         )

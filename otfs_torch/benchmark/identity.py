@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.core.options import RemembersOptions, is_built_in, options_of
-from otfs_torch.core.records import file_digest
-from otfs_torch.core.training_record import training_record
 from otfs_torch.fading.path_list import PathList
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Simulator
 from otfs_torch.results.upgrade import upgraded_frames
+from otfs_torch.runtime.options import RemembersOptions, is_built_in, options_of
+from otfs_torch.runtime.records import file_digest
+from otfs_torch.runtime.training_record import training_record
 
 
 def _hashed(parts: Iterable[bytes]) -> str:

@@ -14,20 +14,20 @@ from rich.progress import Progress
 
 import otfs_torch
 from otfs_torch.benchmark.board import Board
-from otfs_torch.benchmark.effort import Effort
 from otfs_torch.benchmark.identity import frames_identity, method_identity
 from otfs_torch.benchmark.replay import changed_cells
+from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
-from otfs_torch.core import checks
-from otfs_torch.core.training_record import TrainingRecord, training_record
 from otfs_torch.report.about import about_link, peak_to_average_db
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.folder import SCORES, claim, exclusive
 from otfs_torch.results.merge import Outcome, read_runs
-from otfs_torch.results.record import About, Record
+from otfs_torch.results.record import Record, ReportContext
 from otfs_torch.results.store import Store
 from otfs_torch.results.table import results_table
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.training_record import TrainingRecord, training_record
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Leaderboard:
 
     board: Board
     plan: Plan
-    effort: Effort
+    resources: Resources
     trainee: Trainee | None = None
 
     def __post_init__(self) -> None:
@@ -129,7 +129,7 @@ class Leaderboard:
         frames, point = source.draw(min(plan.frames, 4), 0, board.split), board.picture_point
         ratio = peak_to_average_db(frames, frames.levels(*point)[1])
         peak = f"{ratio:.1f} dB at pilot SNR {point[0]:.4g} dB and data SNR {point[1]:.4g} dB"
-        about = About(
+        about = ReportContext(
             about_link(source.link, source.name) | {"Peak to average power": peak},
             source.link.layout.shares_frame,
             plan.pilot_setting,
@@ -145,7 +145,7 @@ class Leaderboard:
 
     def _fill(self, store: Store, progress: Callable[[int], object]) -> None:
         for board in self._boards():
-            runner = Runner(board, store, self.effort, progress)
+            runner = Runner(board, store, self.resources, progress)
             runner.run(self.plan.own_frames, self.plan.precision)
 
     def results(self) -> pd.DataFrame:
@@ -172,7 +172,7 @@ class Leaderboard:
                 kept(x, getattr(whole, x)) for x in ("estimators", "detectors")
             )
             board = replace(whole, estimators=estimators, detectors=detectors)
-            for cell in changed_cells(board, store, self.effort):
+            for cell in changed_cells(board, store, self.resources):
                 if version == otfs_torch.__version__ or not board.is_built_in:
                     row = " with ".join(filter(None, (cell.estimator, cell.detector)))
                     raise ValueError(

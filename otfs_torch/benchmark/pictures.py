@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.tensors import power
+from otfs_torch.linalg.tensors import power
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 

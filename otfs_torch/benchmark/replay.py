@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from otfs_torch.benchmark.board import Board
-from otfs_torch.benchmark.effort import Effort
+from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.runner import Runner
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Store
@@ -24,7 +24,7 @@ def _differ(stored: np.ndarray, fresh: np.ndarray) -> bool:
     return 2 * int(is_changed.sum()) > len(fresh)
 
 
-def changed_cells(board: Board, store: Store, effort: Effort) -> Iterator[Cell]:
+def changed_cells(board: Board, store: Store, resources: Resources) -> Iterator[Cell]:
     """Each row's first and last stored cell, where `board` no longer gives its scores.
 
     A method that gives other scores at each call cannot be judged so, and passes.
@@ -35,14 +35,14 @@ def changed_cells(board: Board, store: Store, effort: Effort) -> Iterator[Cell]:
         # A row of NMSE alone is contained in the same row with a detector.
         for own in {cell, cell._replace(detector="")} & held.keys():
             rows.setdefault((own.estimator, own.detector), []).append(own)
-    runner = Runner(board, store, effort)
+    runner = Runner(board, store, resources)
     for cell in (x for cells in rows.values() for x in dict.fromkeys([cells[0], cells[-1]])):
         stored = store.scores(cell).frames
         first = int(stored["frame"][0])
         # A batch's other frames change the rounding, so a doubt is settled on a whole batch.
         few, batch = (
             range(first, first + store.run_length(cell, most))
-            for most in (_FRAMES, effort.frames_at_once(board.source.link))
+            for most in (_FRAMES, resources.frames_at_once(board.source.link))
         )
         if _differ(stored, runner.scored(cell, few)):
             fresh = runner.scored(cell, batch)

@@ -10,12 +10,12 @@ from torch import nn
 
 from otfs_torch.benchmark import pictures
 from otfs_torch.benchmark.board import Board
-from otfs_torch.benchmark.effort import Effort
+from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.workers import BatchScorer, pool_for
-from otfs_torch.core.accuracy import collecting_remarks
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores, Store
 from otfs_torch.results.table import ber_interval, nmse_interval
+from otfs_torch.runtime.accuracy import collecting_remarks
 
 _FIRST_LOOK = 128  # frames before a point may stop; it is looked at again at each doubling
 
@@ -38,14 +38,19 @@ class Runner:
         self,
         board: Board,
         store: Store,
-        effort: Effort,
+        resources: Resources,
         progress: Callable[[int], object] = lambda frames: None,
     ) -> None:
-        self._board, self._store, self._effort, self._progress = board, store, effort, progress
-        self._batch = BatchScorer(board, effort.device)
+        self._board, self._store, self._resources, self._progress = (
+            board,
+            store,
+            resources,
+            progress,
+        )
+        self._batch = BatchScorer(board, resources.device)
         for module in (*board.estimators.values(), *board.detectors.values()):
             if isinstance(module, nn.Module):
-                module.to(effort.device).eval()
+                module.to(resources.device).eval()
 
     def run(self, frames: range, precision: float | None = None) -> None:
         """Score `frames`. With `precision`, a cell stops once its interval is that tight."""
@@ -73,7 +78,7 @@ class Runner:
         self, gaps: dict[Cell, list[range]], frames: range
     ) -> Iterator[tuple[range, list[Cell]]]:
         """Runs of frames, cut at multiples of the batch size, each with one estimator's cells."""
-        size = self._effort.frames_at_once(self._board.source.link)
+        size = self._resources.frames_at_once(self._board.source.link)
         for start in range(frames.start // size * size, frames.stop, size):
             lacking: dict[tuple[range, str], list[Cell]] = {}
             for cell in gaps:
@@ -89,10 +94,10 @@ class Runner:
         self._warm_up(list(gaps), frames.start)
         lacking = sum(len(gap) for own in gaps.values() for gap in own)
         running: set[Future[dict[Cell, Scores]]] = set()
-        with pool_for(self._batch, self._board, self._effort, lacking) as pool:
+        with pool_for(self._batch, self._board, self._resources, lacking) as pool:
             try:
                 for batch in self._batches(gaps, frames):
-                    if len(running) > self._effort.worker_count:
+                    if len(running) > self._resources.worker_count:
                         done, running = wait(running, return_when=FIRST_COMPLETED)
                         self._keep(done)
                     running.add(pool.submit(*batch))

@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 
 from otfs_torch.benchmark.board import Board
-from otfs_torch.benchmark.oracles import Oracle
-from otfs_torch.core.accuracy import collecting_remarks
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.memory import is_out_of_memory
-from otfs_torch.core.options import is_built_in
 from otfs_torch.detectors.base import Detection
 from otfs_torch.detectors.soft_bits import bit_rate, honest_logits
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.observation import Observation
+from otfs_torch.metrics.oracles import Oracle
 from otfs_torch.results.cell import Cell, Point
 from otfs_torch.results.store import Scores, blank_scores
+from otfs_torch.runtime.accuracy import collecting_remarks
+from otfs_torch.runtime.memory import is_out_of_memory
+from otfs_torch.runtime.options import is_built_in
 
 T = TypeVar("T")
 

@@ -8,11 +8,11 @@ import pandas as pd
 from torch import nn
 
 from otfs_torch.benchmark.board import PILOT_SETTINGS, Board, Method, pilot_setting, points_of
-from otfs_torch.benchmark.effort import Effort
 from otfs_torch.benchmark.leaderboard import Leaderboard, Plan
-from otfs_torch.core import checks
-from otfs_torch.core.options import label_of
+from otfs_torch.benchmark.resources import Resources
 from otfs_torch.link.frames import FrameSource
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.options import label_of
 
 
 def _labelled(name: str, methods: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
@@ -75,7 +75,7 @@ def sweep(
         checks.flag("rate", rate),
     )
     plan = Plan(str(name), frames, precision, unseen, pilot_setting(pilot))
-    leaderboard = Leaderboard(board, plan, Effort(batch_size, workers, device=device))
+    leaderboard = Leaderboard(board, plan, Resources(batch_size, workers, device=device))
     if out is None:
         return leaderboard.results()
     folder = Path(out).expanduser()

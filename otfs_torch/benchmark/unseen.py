@@ -8,14 +8,14 @@ import torch
 
 from otfs_torch.benchmark.board import Board, kind_of
 from otfs_torch.benchmark.identity import frames_identity
-from otfs_torch.core.shipped import WEIGHTS
-from otfs_torch.core.training_record import TrainingRecord
 from otfs_torch.fading import Aeronautical, ChannelModel, RandomPaths
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Simulator
 from otfs_torch.results.cell import Point
 from otfs_torch.results.table import RANKED
+from otfs_torch.runtime.shipped import WEIGHTS
+from otfs_torch.runtime.training_record import TrainingRecord
 
 _BEYOND_TRAINING_DB = 8
 

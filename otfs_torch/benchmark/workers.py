@@ -6,14 +6,14 @@ from typing import Any
 import torch
 
 from otfs_torch.benchmark.board import Board
-from otfs_torch.benchmark.effort import Effort
+from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.scoring import Scorer
-from otfs_torch.core import pools
-from otfs_torch.core.memo import Memo
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.simulator import OutsideSpreadWarning
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores
+from otfs_torch.runtime import pools
+from otfs_torch.runtime.memo import Memo
 
 _MOST_THREADS = 4  # beyond that, threads mostly wait for the interpreter
 # Bins over all frames and cells, from which it pays to start each kind of process.
@@ -47,16 +47,16 @@ def _in_new_process(board: Board) -> BatchScorer:
     return BatchScorer(board, "cpu")
 
 
-def pool_for(scorer: BatchScorer, board: Board, effort: Effort, frames: int) -> pools.Pool:
+def pool_for(scorer: BatchScorer, board: Board, resources: Resources, frames: int) -> pools.Pool:
     """Workers for so many `frames` over all cells.
 
     Threads wait for the interpreter in small operations, so processes are faster. But a user's
     class may keep state that its owner reads afterwards, so it stays here if threads can serve.
     """
-    count, bins, found = effort.worker_count, frames * board.source.link.grid.size, None
-    if count > 1 and torch.device(effort.device).type == "cpu":
-        if board.is_built_in and (effort.workers or bins > _WORTH_FORKS):
+    count, bins, found = resources.worker_count, frames * board.source.link.grid.size, None
+    if count > 1 and torch.device(resources.device).type == "cpu":
+        if board.is_built_in and (resources.workers or bins > _WORTH_FORKS):
             found = pools.forks(scorer, count)
-        if not found and count > _MOST_THREADS and (effort.workers or bins > _WORTH_PROCESSES):
+        if not found and count > _MOST_THREADS and (resources.workers or bins > _WORTH_PROCESSES):
             found = pools.processes(scorer, count)
     return found or pools.threads(scorer, min(count, _MOST_THREADS))

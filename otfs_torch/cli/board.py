@@ -13,15 +13,15 @@ import yaml
 from torch import nn
 
 from otfs_torch.benchmark.board import Board, pilot_setting
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import checkpoints, methods
+from otfs_torch.benchmark.experiments.settings import Settings
 from otfs_torch.benchmark.leaderboard import Leaderboard, Plan, Trainee
 from otfs_torch.cli.errors import FailedFramesError, checking
-from otfs_torch.cli.experiment import Experiment
-from otfs_torch.cli.methods import checkpoints, methods
-from otfs_torch.cli.settings import Settings
-from otfs_torch.core import checks
-from otfs_torch.core.records import write_text
 from otfs_torch.link.simulator import OutsideSpreadWarning
 from otfs_torch.report.tracking import MODES, Destination, Tracker
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.records import write_text
 
 
 def _destination(settings: Settings, name: str) -> Destination:
@@ -71,7 +71,7 @@ def leaderboard(
     board = Board(
         experiment.source, estimators.built, detectors.built, experiment.points, split, rate
     )
-    return Leaderboard(board, plan, experiment.effort, row)
+    return Leaderboard(board, plan, experiment.resources, row)
 
 
 @contextmanager

@@ -9,21 +9,21 @@ from typing import Any
 import yaml
 from torch import nn
 
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import checkpoints, methods
+from otfs_torch.benchmark.experiments.settings import Settings
 from otfs_torch.cli.errors import FailedFramesError, checking
-from otfs_torch.cli.experiment import Experiment
-from otfs_torch.cli.methods import checkpoints, methods
 from otfs_torch.cli.sent_link import adopt_link
-from otfs_torch.cli.settings import Settings
-from otfs_torch.core import checks
-from otfs_torch.core.records import write_text
 from otfs_torch.estimators import Newton
+from otfs_torch.receivers.levels import OVERSHOOT
 from otfs_torch.recordings.analysis import analyse, levels_of
-from otfs_torch.recordings.levels import OVERSHOOT
 from otfs_torch.recordings.recording import ReadOptions, open_recording
 from otfs_torch.recordings.sent import Sent
 from otfs_torch.report.recording import write_recording_page
 from otfs_torch.results.csv_file import write_csv
 from otfs_torch.results.folder import exclusive, refuse_outputs
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.records import write_text
 
 
 def _estimators(experiment: Experiment) -> dict[str, nn.Module]:
@@ -85,7 +85,7 @@ def estimate(settings: Settings) -> None:
             if settings["recording"] is None:
                 raise ValueError("recording is not set. Add recording=FILE.")
             sent, experiment = _sent(settings), Experiment(settings)
-            link, out, effort = experiment.link, experiment.out, experiment.effort
+            link, out, resources = experiment.link, experiment.out, experiment.resources
             estimators, bits = _estimators(experiment), sent.bits(link) if sent else None
             detector = next(iter(methods(experiment, "detectors").built.values()), None)
             refuse_outputs(out)
@@ -95,14 +95,14 @@ def estimate(settings: Settings) -> None:
             )
             recording = stack.enter_context(open_recording(file, link, reading))
             levels = levels_of(recording, link, _given_levels(experiment, sent))
-            size = effort.frames_at_once(link)
+            size = resources.frames_at_once(link)
             parts = [range(len(recording))[i : i + size] for i in range(0, len(recording), size)]
             for part in parts:  # a bad frame late in the file should not waste the work before it
                 recording.read(part)
             stack.enter_context(exclusive(out))
             refuse_outputs(out)
         found = analyse(
-            recording, link, levels, estimators, detector, bits, parts, effort.device, out
+            recording, link, levels, estimators, detector, bits, parts, resources.device, out
         )
         write_csv(found.table, out / "levels.csv")
         write_recording_page(out, recording, link, levels, found)

@@ -1,10 +1,10 @@
 """`otfs-evaluate`."""
 
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.settings import Settings
 from otfs_torch.cli.board import leaderboard, running
 from otfs_torch.cli.errors import checking
-from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.resuming import keep_stored_options
-from otfs_torch.cli.settings import Settings
 
 
 def evaluate(settings: Settings) -> None:

@@ -4,16 +4,15 @@ from pathlib import Path
 
 import torch
 
-from otfs_torch.benchmark.effort import frame_bytes
-from otfs_torch.cli.components import construct
+from otfs_torch.benchmark.experiments.components import construct
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.settings import Settings
 from otfs_torch.cli.errors import checking
-from otfs_torch.cli.experiment import Experiment
 from otfs_torch.cli.sent_link import link_settings
-from otfs_torch.cli.settings import Settings
-from otfs_torch.core import checks
-from otfs_torch.core.memory import check_memory
 from otfs_torch.data.saved import SUFFIXES, save_frames
 from otfs_torch.recordings.transmit import export_transmit
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.memory import check_memory, frame_bytes
 from otfs_torch.training.settings import Training
 
 

@@ -18,12 +18,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from otfs_torch.cli.catalog import CONF, GROUPS, options
+from otfs_torch.benchmark.experiments.settings import COMPONENTS, Settings, defaults
 from otfs_torch.cli.errors import UsageError, checking
 from otfs_torch.cli.process import import_for_good, keep_freed_memory
 from otfs_torch.cli.report import merge_folders
-from otfs_torch.cli.settings import COMPONENTS, Settings, defaults
-from otfs_torch.core.checks import suggest
+from otfs_torch.runtime.catalog import CONF, GROUPS, options
+from otfs_torch.runtime.checks import suggest
 
 _FLAGS_WITH_VALUES = (
     *("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp", "--package", "-p"),

@@ -8,9 +8,9 @@ from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
-from otfs_torch.cli.catalog import help_text
 from otfs_torch.cli.errors import FailedFramesError, UsageError
 from otfs_torch.cli.process import share_cores
+from otfs_torch.runtime.catalog import help_text
 
 _PURPOSES = {
     "train": "Train model=NAME, write model.ckpt, and rank it against the experiment's baselines.",

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.cli.catalog import config_of, options
-from otfs_torch.cli.experiment import Experiment
-from otfs_torch.cli.settings import Settings
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.settings import Settings
+from otfs_torch.runtime.catalog import config_of, options
 
 _PARTS = ("waveform", "pilots")
 _PLAIN = ("grid", "qam", "tx_antennas", "link")

@@ -6,19 +6,19 @@ from typing import Any
 import pandas as pd
 from torch import nn
 
+from otfs_torch.benchmark.experiments.components import construct, shipped
+from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import method
+from otfs_torch.benchmark.experiments.settings import Settings
 from otfs_torch.benchmark.leaderboard import Trainee
 from otfs_torch.cli.board import leaderboard, running
-from otfs_torch.cli.catalog import options
-from otfs_torch.cli.components import construct, shipped
 from otfs_torch.cli.errors import UsageError, checking
-from otfs_torch.cli.experiment import Experiment
-from otfs_torch.cli.methods import method
 from otfs_torch.cli.resuming import keep_stored_options
-from otfs_torch.cli.settings import Settings
-from otfs_torch.core.options import label_of
-from otfs_torch.core.records import file_digest
-from otfs_torch.core.shipped import checkpoint_file
 from otfs_torch.results.csv_file import write_csv
+from otfs_torch.runtime.catalog import options
+from otfs_torch.runtime.options import label_of
+from otfs_torch.runtime.records import file_digest
+from otfs_torch.runtime.shipped import checkpoint_file
 from otfs_torch.training.checkpoints import Checkpoint, StateError, save_model
 from otfs_torch.training.ranks import launched_rank
 from otfs_torch.training.settings import Training

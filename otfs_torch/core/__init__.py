@@ -1,1 +1,1 @@
-"""Grids, paths, transforms, constellations and the channel operator."""
+"""The field's ideas: grids, paths, transforms, constellations and the channel."""

@@ -8,11 +8,11 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from otfs_torch.core.grid import Grid, check_frames
-from otfs_torch.core.legacy import OldHookNames
-from otfs_torch.core.operators import Operator, Sum, adjoint, of_frames
 from otfs_torch.core.paths import Paths
-from otfs_torch.core.tensors import complex_dtype
 from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.linalg.operators import Operator, Sum, adjoint, of_frames
+from otfs_torch.linalg.tensors import complex_dtype
+from otfs_torch.runtime.legacy import OldHookNames
 
 T = TypeVar("T")
 _LARGEST_MATRIX = 2**28

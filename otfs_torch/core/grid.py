@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from otfs_torch.core import checks
+from otfs_torch.runtime import checks
 
 _MOST_BINS = 2**26
 

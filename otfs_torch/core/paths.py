@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.core.tensors import complex_dtype
+from otfs_torch.linalg.tensors import complex_dtype
 
 
 def _as_tensor(values: Any, dtype: torch.dtype) -> Tensor:

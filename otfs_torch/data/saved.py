@@ -9,12 +9,12 @@ import h5py
 import numpy as np
 import torch
 
-from otfs_torch.core import checks
-from otfs_torch.core.records import atomic, check_version, differences
 from otfs_torch.files.arrays import write_arrays
 from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.recordings.axes import frame_axes
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.records import atomic, check_version, differences
 
 FORMAT_VERSION = 1
 _HDF5_SUFFIXES = (".h5", ".hdf5")

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from otfs_torch.core import checks
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.simulator import SPLITS
+from otfs_torch.runtime import checks
 
 
 def _place() -> tuple[int, int]:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.solvers import loaded_cholesky
 from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.base import resolving_dtype
+from otfs_torch.linalg.solvers import loaded_cholesky
 from otfs_torch.link.link import Link
 
 _IMPULSE_BINS = 2**20  # sent through the channel at once

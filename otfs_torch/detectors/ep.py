@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.tensors import power
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
 from otfs_torch.detectors.blocks import solve_densely
 from otfs_torch.detectors.lmmse import LMMSE, is_small
+from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
+from otfs_torch.runtime import checks
 
 _LEAST_VARIANCE = 1e-4
 # A round is dropped if it raises the symbols' power by this factor, over what they had at first or

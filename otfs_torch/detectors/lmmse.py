@@ -6,13 +6,7 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
-from otfs_torch.core.accuracy import warn_inaccurate
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.operators import Operator, adjoint, of_frames
-from otfs_torch.core.routes import for_many_uses
-from otfs_torch.core.solvers import conjugate_gradients
-from otfs_torch.core.tensors import all_true, any_true, power, unit_probe
 from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.base import (
     Detection,
@@ -23,9 +17,15 @@ from otfs_torch.detectors.base import (
 )
 from otfs_torch.detectors.blocks import solve_densely
 from otfs_torch.detectors.preconditioner import ShortTimeSpectrum
+from otfs_torch.linalg.operators import Operator, adjoint, of_frames
+from otfs_torch.linalg.routes import as_band_matrix
+from otfs_torch.linalg.solvers import conjugate_gradients
+from otfs_torch.linalg.tensors import all_true, any_true, power, unit_probe
 from otfs_torch.link.link import Link
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.accuracy import warn_inaccurate
 
-# Of the received power: the least noise in which the error of `for_many_uses` is still lost.
+# Of the received power: the least noise in which the error of `as_band_matrix` is still lost.
 _LEAST_NOISE = 5e-5
 # Of the received power: the noise below which the nulls matter, with one stream and with several.
 _NULLS_SHOW_BELOW = 2e-3, 0.2
@@ -59,7 +59,7 @@ class _NormalEquations:
         channel, like = estimate.operator(dtype), frames[..., 0].to(dtype)
         noise = noise_var.to(dtype.to_real())[..., None, None]
         if dtype == torch.complex64 and all_true(noise_share(frames, noise_var) > _LEAST_NOISE):
-            channel = estimate.kept("for many uses", partial(for_many_uses, channel))
+            channel = estimate.kept("band matrix", partial(as_band_matrix, channel))
         spectrum = estimate.kept(
             (link, dtype, like.ndim), lambda: ShortTimeSpectrum.of(link, channel, like)
         )

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otfs_torch.core.operators import Chain, Mix, Operator, Roll, Scale, Sum, in_frequency
-from otfs_torch.core.tensors import power
+from otfs_torch.linalg.operators import Chain, Mix, Operator, Roll, Scale, Sum, in_frequency
+from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.tensors import indices_of, without_autocast
 from otfs_torch.detectors.base import Detection
 from otfs_torch.detectors.blind_fit import fit_errors
 from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.detectors.tf_lmmse import TFLMMSE
+from otfs_torch.linalg.tensors import indices_of, without_autocast
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.solvers import loaded_cholesky
-from otfs_torch.core.tensors import energy, power, unit_probe
 from otfs_torch.core.transforms import isfft, sfft
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
 from otfs_torch.detectors.blocks import matrices
+from otfs_torch.linalg.solvers import loaded_cholesky
+from otfs_torch.linalg.tensors import energy, power, unit_probe
 from otfs_torch.link.link import Link, require_single_antenna
 
 

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.options import RemembersOptions
-from otfs_torch.core.tensors import any_true, energy, without_autocast
+from otfs_torch.linalg.tensors import any_true, energy, without_autocast
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received
-from otfs_torch.sensing.aliases import without_aliases
+from otfs_torch.runtime.options import RemembersOptions
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.measure import Doubt, measure, measure_by_leakage, measure_with_data
+from otfs_torch.sensing.measure import SymbolErrors, measure, measure_by_leakage, measure_with_data
+from otfs_torch.sensing.solvers.aliases import without_aliases
+from otfs_torch.sensing.solvers.fit import Fit
 
 # Of the received energy. Below that, single precision's rounding shows in the estimate.
 _LEAST_NOISE_IN_SINGLE = 7e-8
@@ -72,7 +72,9 @@ class PathEstimator(Estimator):
         return Fit.gather(fits, frames).to(received.frames.dtype)
 
     @without_autocast
-    def fit_with_data(self, seen: Observation, data: Tensor, doubt: Doubt | None = None) -> Fit:
+    def fit_with_data(
+        self, seen: Observation, data: Tensor, doubt: SymbolErrors | None = None
+    ) -> Fit:
         """The paths that take `data` for what was sent; see `measure_with_data`."""
         link = self.link
         data = data.reshape(-1, link.tx_antennas, *link.grid.shape)

@@ -6,9 +6,9 @@ from torch import Tensor
 from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.groups import Groups
 from otfs_torch.sensing.lattices import finest_lattice
+from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.groups import Groups
 
 _DEFAULT_POINTS = 600
 _VALUES_AT_ONCE = 2**18

@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.tensors import without_autocast
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.model_dependent import ModelDependent
 from otfs_torch.estimators.model_free import ModelFree
+from otfs_torch.linalg.tensors import without_autocast
 from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation, Received
 

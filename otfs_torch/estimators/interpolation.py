@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.checks import NotApplicableError
-from otfs_torch.core.operators import Adjoint, Chain, Mix, ToBins
 from otfs_torch.estimators.base import Estimator
+from otfs_torch.linalg.operators import Adjoint, Chain, Mix, ToBins
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received
+from otfs_torch.runtime.checks import NotApplicableError
 
 
 def _linear(places: Tensor, size: int) -> Tensor:

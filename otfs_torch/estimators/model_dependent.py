@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core.solvers import loaded_cholesky
-from otfs_torch.core.tensors import all_true, power
 from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.linalg.solvers import loaded_cholesky
+from otfs_torch.linalg.tensors import all_true, power
 from otfs_torch.link.link import Link, require_point_pilot, require_single_antenna
-from otfs_torch.sensing.bins import read_bins
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
 from otfs_torch.sensing.lattices import Lattice, lattice_of
+from otfs_torch.sensing.solvers.bins import read_bins
+from otfs_torch.sensing.solvers.fit import Fit
 
 
 class ModelDependent(PathEstimator):

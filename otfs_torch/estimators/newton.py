@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import torch
 
-from otfs_torch.core import checks
-from otfs_torch.core.tensors import energy, indices_of, power
 from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.linalg.tensors import energy, indices_of, power
 from otfs_torch.link.link import Link
-from otfs_torch.sensing.aliases import sees_aliases
+from otfs_torch.runtime import checks
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.growth import Growth
-from otfs_torch.sensing.interpolated import REACH
+from otfs_torch.sensing.interpolation.series import REACH
 from otfs_torch.sensing.lattices import finest_lattice
-from otfs_torch.sensing.least_squares import noise_level, refitted
-from otfs_torch.sensing.refinement import refine
+from otfs_torch.sensing.solvers.aliases import sees_aliases
+from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.growth import Growth
+from otfs_torch.sensing.solvers.least_squares import noise_level, refitted
+from otfs_torch.sensing.solvers.refinement import refine
 
 _SEARCH_POINTS = 1200
 

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
-from otfs_torch.core.tensors import all_true, energy, power
 from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.linalg.tensors import all_true, energy, power
 from otfs_torch.link.link import Link
+from otfs_torch.runtime import checks
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.groups import Groups
 from otfs_torch.sensing.lattices import lattice_of
-from otfs_torch.sensing.least_squares import fit_gains, noise_level
+from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.groups import Groups
+from otfs_torch.sensing.solvers.least_squares import fit_gains, noise_level
 
 
 class OMP(PathEstimator):

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
-from otfs_torch.core.tensors import energy, power
 from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.linalg.tensors import energy, power
 from otfs_torch.link.link import Link, require_single_antenna
+from otfs_torch.runtime import checks
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.growth import Growth
 from otfs_torch.sensing.lattices import lattice_of
-from otfs_torch.sensing.least_squares import fit_gains
+from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.growth import Growth
+from otfs_torch.sensing.solvers.least_squares import fit_gains
 
 
 class PathByPath(PathEstimator):

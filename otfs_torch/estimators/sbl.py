@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
-from otfs_torch.core.tensors import all_true
 from otfs_torch.estimators.gaussian import GaussianEstimator
+from otfs_torch.linalg.tensors import all_true
 from otfs_torch.link.link import Link
-from otfs_torch.sensing.groups import Groups
+from otfs_torch.runtime import checks
+from otfs_torch.sensing.solvers.groups import Groups
 
 SMALLEST_VARIANCE = 1e-12
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core.tensors import power
 from otfs_torch.estimators.mmle import MMLE
+from otfs_torch.linalg.tensors import power
 from otfs_torch.sensing.dictionary import Dictionary, product
 from otfs_torch.sensing.lattices import Lattice
 

@@ -5,9 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.tensors import any_true, energy, indices_of, power, unit_probe
 from otfs_torch.core.transforms import dzt
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EP
@@ -15,10 +13,12 @@ from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.detectors.soft_bits import honest_logits
 from otfs_torch.estimators.base import Estimator, path_based
 from otfs_torch.estimators.sbl import RGBL
+from otfs_torch.linalg.tensors import any_true, energy, indices_of, power, unit_probe
 from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.measure import Doubt
+from otfs_torch.runtime import checks
+from otfs_torch.sensing.measure import SymbolErrors
+from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.waveforms.base import Waveform
 
 # A frame stops once its symbols' errors bring less than this many noise variances to a bin, or
@@ -66,7 +66,7 @@ class Turbo(Estimator):
     @torch.no_grad()
     def _soft_symbols(
         self, detector: Detector, estimate: Channel, seen: Observation
-    ) -> tuple[Tensor, Doubt]:
+    ) -> tuple[Tensor, SymbolErrors]:
         """Their means [B, tx, M, N], and how far they may be wrong."""
         link = self.estimator.link
         logits = honest_logits(link, detector, estimate, seen)
@@ -81,7 +81,7 @@ class Turbo(Estimator):
         in_row = link.data_mask.sum(-1, keepdim=True).clamp_min(1).to(mean.device)
         level = (power(missed).sum(-1, keepdim=True) / in_row).clamp_min(1e-12)
         heard = power(respond(estimate, variance.sqrt() * probe)).mean((1, 2, 3))
-        return mean, Doubt((variance / level).sqrt() * missed, heard)
+        return mean, SymbolErrors((variance / level).sqrt() * missed, heard)
 
     def _missed(self, estimate: Channel, seen: Observation, symbols: Tensor) -> Tensor:
         """What `LMMSE` gets wrong of `symbols`. Like true errors, it lies in the fades."""

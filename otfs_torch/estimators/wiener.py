@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from otfs_torch.core.tensors import energy
 from otfs_torch.estimators.gaussian import GaussianEstimator
+from otfs_torch.linalg.tensors import energy
 from otfs_torch.link.link import Link
-from otfs_torch.sensing.groups import Groups
+from otfs_torch.sensing.solvers.groups import Groups
 
 
 class Wiener(GaussianEstimator):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from otfs_torch.core import checks
-from otfs_torch.core.options import RemembersOptions
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.options import RemembersOptions
 
 _SPEED_OF_LIGHT = 299_792_458.0
 

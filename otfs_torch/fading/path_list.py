@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 
-from otfs_torch.core import checks
-from otfs_torch.core.records import file_digest
 from otfs_torch.fading.base import ChannelModel, Draw, unit_gains
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.records import file_digest
 
 
 class PathList(ChannelModel):

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from otfs_torch.core import checks
 from otfs_torch.files.tables import Table, read_table
 from otfs_torch.files.text_table import column_name
+from otfs_torch.runtime import checks
 
 _GAIN = r"(?:path_|complex_)?(?:gain|coefficient|coeff|amplitude)"
 # What a column may be called, for each thing that it may hold.

@@ -6,8 +6,8 @@ from importlib.resources import files
 import numpy as np
 from numpy.random import Generator
 
-from otfs_torch.core import checks
 from otfs_torch.fading.base import ChannelModel, Draw, faded, largest_doppler
+from otfs_torch.runtime import checks
 
 _LINE_OF_SIGHT_DOPPLER = 0.7  # of the largest, as in TR 38.901
 

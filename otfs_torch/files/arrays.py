@@ -12,11 +12,11 @@ import h5py
 import numpy as np
 import scipy.io
 
-from otfs_torch.core.records import atomic, write_text
 from otfs_torch.files.contents import Array, Contents, numeric, plain_note
 from otfs_torch.files.raw import read_raw
 from otfs_torch.files.sigmf import DATA, META, is_sigmf, read_sigmf, write_sigmf
 from otfs_torch.files.text import decode_text
+from otfs_torch.runtime.records import atomic, write_text
 
 _TEXTS = ("axes", "link")  # the notes that are not numbers
 _LARGEST_WHOLE = 2**31  # bytes of an array that its format cannot read in pieces

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.paths import Paths
-from otfs_torch.core.tensors import energy
+from otfs_torch.linalg.tensors import energy
 from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation
 

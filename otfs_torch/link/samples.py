@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core.operators import adjoint
 from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.linalg.operators import adjoint
 from otfs_torch.link.link import Link
 from otfs_torch.waveforms.base import Waveform
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.transforms import dzt
 from otfs_torch.fading.antennas import ANTENNA_GAINS
 from otfs_torch.fading.base import ChannelModel
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
+from otfs_torch.runtime import checks
 from otfs_torch.waveforms.base import Waveform
 
 SPLITS = ("train", "validation", "test")

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.link.link import Link
+from otfs_torch.receivers.levels import Calibration
 from otfs_torch.recordings.diagnosis import causes
 from otfs_torch.recordings.findings import Findings, collecting
-from otfs_torch.recordings.levels import Calibration
 from otfs_torch.recordings.recording import Recording, checked_level
 from otfs_torch.recordings.sent import bit_errors
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 
-from otfs_torch.core import checks
+from otfs_torch.runtime import checks
 
 NAMES = ("frame", "antenna", "delay", "doppler", "time")
 

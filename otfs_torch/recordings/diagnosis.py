@@ -12,12 +12,12 @@ from torch import Tensor
 
 from otfs_torch.core.channel import respond
 from otfs_torch.core.paths import gain_matrix
-from otfs_torch.core.tensors import energy, power
 from otfs_torch.estimators.newton import Newton
+from otfs_torch.linalg.tensors import energy, power
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Received
 from otfs_torch.link.samples import on_air
-from otfs_torch.recordings.levels import OVERSHOOT, Calibrated, Calibration
+from otfs_torch.receivers.levels import OVERSHOOT, Calibrated, Calibration
 
 _STRAY_SHARE = 1e-3  # of the received pilot's energy, from which a stray echo counts
 _CHANCE = 14.0  # beyond the logarithm of the number of places looked at, in noise variances

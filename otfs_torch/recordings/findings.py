@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.paths import gain_matrix
-from otfs_torch.core.records import atomic
-from otfs_torch.core.tensors import power
+from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
-from otfs_torch.recordings.levels import Calibrated, Calibration
+from otfs_torch.receivers.levels import Calibrated, Calibration
+from otfs_torch.runtime.records import atomic
 
 _MOST_DRAWN, _TRACKED = 4000, 8  # points in a figure, and paths of a frame
 

@@ -12,9 +12,9 @@ from otfs_torch.core.transforms import isfft
 from otfs_torch.files.arrays import damage_named
 from otfs_torch.files.contents import Array
 from otfs_torch.link.samples import from_samples
+from otfs_torch.receivers.capture import Place
+from otfs_torch.receivers.sync import Synchroniser
 from otfs_torch.recordings.axes import NAMES, Arrangement
-from otfs_torch.recordings.capture import Place
-from otfs_torch.recordings.sync import Synchroniser
 from otfs_torch.waveforms.base import Waveform
 
 

@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
 from otfs_torch.files.arrays import Array, Contents, damage_named, open_arrays
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import frame_samples, usual_prefix
+from otfs_torch.receivers.capture import Capture
+from otfs_torch.receivers.sync import Synchroniser
 from otfs_torch.recordings.axes import Expectation
-from otfs_torch.recordings.capture import Capture
 from otfs_torch.recordings.frames import FoundFrames, StoredFrames
-from otfs_torch.recordings.sync import Synchroniser
 from otfs_torch.recordings.variables import main_array
+from otfs_torch.runtime import checks
 from otfs_torch.waveforms.base import Waveform
 
 _RATE_NAMES = ("fs", "samp_rate", "samplerate", "sampling_rate")

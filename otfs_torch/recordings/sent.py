@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.files.arrays import damage_named, open_arrays
+from otfs_torch.link import preamble
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import frame_samples, from_samples, usual_prefix
-from otfs_torch.recordings import preamble
 
 
 @dataclass(frozen=True)

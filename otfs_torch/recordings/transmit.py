@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
-from otfs_torch.core.tensors import power
 from otfs_torch.files.arrays import write_arrays
+from otfs_torch.linalg.tensors import power
+from otfs_torch.link import preamble
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import as_public
 from otfs_torch.link.samples import to_samples, usual_prefix
-from otfs_torch.recordings import preamble
 from otfs_torch.recordings.axes import frame_axes
+from otfs_torch.runtime import checks
 
 
 def export_transmit(

@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from otfs_torch.core import checks
 from otfs_torch.files.arrays import damage_named
 from otfs_torch.files.contents import Array, Contents
+from otfs_torch.runtime import checks
 
 _OTHERS = ("noise_var", "pilot_energy", "received_data", "transmitted_data", "bits")
 _PARTS = (("i", "q"), ("re", "im"), ("real", "imag"))

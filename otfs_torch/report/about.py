@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core.tensors import power
+from otfs_torch.linalg.tensors import power
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import on_air

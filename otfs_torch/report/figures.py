@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from otfs_torch.core.pools import core_count, forks
-from otfs_torch.core.records import atomic
 from otfs_torch.report.style import DASHES, RC, styles
+from otfs_torch.runtime.pools import core_count, forks
+from otfs_torch.runtime.records import atomic
 
 AXIS_LABELS = {
     "pilot_snr_db": "Pilot SNR (dB)",

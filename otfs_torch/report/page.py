@@ -9,13 +9,13 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from otfs_torch.core.records import write_text
 from otfs_torch.report import figures, tables
 from otfs_torch.report.across import across_runs, run_names
 from otfs_torch.report.views import View
 from otfs_torch.results.csv_file import write_csv
 from otfs_torch.results.merge import Outcome, all_results
 from otfs_torch.results.table import RANKED
+from otfs_torch.runtime.records import write_text
 
 
 def render(template: str, file: Path, **context: Any) -> None:

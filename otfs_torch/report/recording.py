@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from otfs_torch.core.tensors import power
+from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
 from otfs_torch.recordings.analysis import Analysis, Levels
 from otfs_torch.recordings.findings import Findings

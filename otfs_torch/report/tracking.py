@@ -15,8 +15,8 @@ from typing import Any
 
 import pandas as pd
 
-from otfs_torch.core.pools import NO_FORK
-from otfs_torch.core.records import write_text
+from otfs_torch.runtime.pools import NO_FORK
+from otfs_torch.runtime.records import write_text
 
 MODES = ("offline", "online", "disabled")
 _ID_FILE = "wandb_id.txt"

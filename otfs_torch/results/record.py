@@ -6,19 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import otfs_torch
-from otfs_torch.core.records import check_version, write_text
-from otfs_torch.core.training_record import TrainingRecord
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.corrections import CORRECTIONS
 from otfs_torch.results.provenance import Provenance
 from otfs_torch.results.upgrade import upgraded
+from otfs_torch.runtime.records import check_version, write_text
+from otfs_torch.runtime.training_record import TrainingRecord
 
 FORMAT_VERSION = 2
 RECORD = "run.json"
 
 
 @dataclass(frozen=True)
-class MethodFacts:
+class MethodDescription:
     """What the results say of one estimator, beside its scores.
 
     Attributes:
@@ -37,7 +37,7 @@ class MethodFacts:
 
 
 @dataclass(frozen=True)
-class Air:
+class Airtime:
     """What a frame takes of the air.
 
     Attributes:
@@ -50,7 +50,7 @@ class Air:
 
 
 @dataclass(frozen=True)
-class Facts:
+class BoardDescription:
     """What turns frames' scores into rows.
 
     Attributes:
@@ -64,14 +64,14 @@ class Facts:
     symbols: int
     bits: int
     pilot_offsets: list[float]
-    methods: dict[str, MethodFacts]
-    air: Air | None = None
+    methods: dict[str, MethodDescription]
+    air: Airtime | None = None
     code: list[int] | None = None
     with_rate: bool = True
 
 
 @dataclass(frozen=True)
-class About:
+class ReportContext:
     """What the report needs beside the rows.
 
     Attributes:
@@ -113,8 +113,8 @@ class Record:
     cells: list[Cell]
     frames: int
     piece: list[int]
-    facts: Facts
-    about: About
+    facts: BoardDescription
+    about: ReportContext
     provenance: Provenance = field(default_factory=Provenance.here)
     started_with: str = otfs_torch.__version__
     corrections: int = len(CORRECTIONS)
@@ -134,7 +134,7 @@ class Record:
     @classmethod
     def _of(cls, stored: dict[str, Any]) -> "Record":
         methods = {
-            label: MethodFacts(
+            label: MethodDescription(
                 **own | {"training": own["training"] and TrainingRecord(**own["training"])}
             )
             for label, own in stored["facts"]["methods"].items()
@@ -142,8 +142,10 @@ class Record:
         air = stored["facts"].get("air")
         typed: dict[str, Any] = {
             "cells": [Cell(*cell) for cell in stored["cells"]],
-            "facts": Facts(**stored["facts"] | {"methods": methods, "air": air and Air(**air)}),
-            "about": About(**stored["about"]),
+            "facts": BoardDescription(
+                **stored["facts"] | {"methods": methods, "air": air and Airtime(**air)}
+            ),
+            "about": ReportContext(**stored["about"]),
             "provenance": Provenance(**stored["provenance"]),
         }
         return cls(**stored | typed)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from otfs_torch.core.training_record import TrainingRecord
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.intervals import Interval, error_rate_interval, mean_interval
 from otfs_torch.results.ranks import difference, ranks, ratio_db
-from otfs_torch.results.record import Facts
+from otfs_torch.results.record import BoardDescription
 from otfs_torch.results.store import Scores
+from otfs_torch.runtime.training_record import TrainingRecord
 
 COLUMNS = (
     *("estimator", "detector", "pilot_snr_db", "data_snr_db", "frames"),
@@ -60,7 +60,7 @@ def _delivered(name: str, lost: Interval, most: float) -> dict[str, float]:
     return _columns(name, *(np.maximum(1 - x, 0) * most for x in (lost.mean, lost.high, lost.low)))
 
 
-def _throughput(frames: np.ndarray, facts: Facts) -> dict[str, float]:
+def _throughput(frames: np.ndarray, facts: BoardDescription) -> dict[str, float]:
     """The rate and the code's figures, over the frames that have them."""
     found: dict[str, float] = {}
     rated = frames[~np.isnan(frames["rate"])]
@@ -78,7 +78,7 @@ def _throughput(frames: np.ndarray, facts: Facts) -> dict[str, float]:
     return found
 
 
-def _row(cell: Cell, scores: Scores, facts: Facts) -> dict[str, Any]:
+def _row(cell: Cell, scores: Scores, facts: BoardDescription) -> dict[str, Any]:
     """One row of the results. What does not apply is left out."""
     frames, method = scores.frames, facts.methods[cell.estimator]
     training = method.training or TrainingRecord()
@@ -170,7 +170,7 @@ def _add_other_paths(rows: Mapping[Cell, dict[str, Any]]) -> None:
             row["nmse_db_other_paths"] = other.get((cell.estimator, cell.point))
 
 
-def results_table(scores: Mapping[Cell, Scores], facts: Facts) -> pd.DataFrame:
+def results_table(scores: Mapping[Cell, Scores], facts: BoardDescription) -> pd.DataFrame:
     """One row for each cell."""
     rows = {cell: _row(cell, own, facts) for cell, own in scores.items()}
     _rank(rows, scores, facts.bits)

@@ -4,7 +4,7 @@ import copy
 from importlib import import_module
 from typing import Any
 
-from otfs_torch.core.options import plain_defaults
+from otfs_torch.runtime.options import plain_defaults
 
 # Looked up by name, so that reading results does not depend on the packages that score them.
 _HOMES = ("estimators", "detectors", "fading", "benchmark")

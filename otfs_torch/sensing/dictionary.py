@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otfs_torch.core.memo import Memo
-from otfs_torch.core.tensors import energy
+from otfs_torch.linalg.tensors import energy
 from otfs_torch.link.spread import Spread
+from otfs_torch.runtime.memo import Memo
 from otfs_torch.sensing.lattices import Lattice
 
 _LARGEST_TABLE = 2**23  # complex values that `lookup` may keep

@@ -8,11 +8,11 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.memo import Memo
 from otfs_torch.core.paths import Paths
-from otfs_torch.core.tensors import any_true, without_autocast
+from otfs_torch.linalg.tensors import any_true, without_autocast
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
+from otfs_torch.runtime.memo import Memo
 from otfs_torch.sensing.dictionary import Dictionary, principal_basis
 from otfs_torch.sensing.lattices import MOST_POINTS, Lattice, lattice_of
 from otfs_torch.sensing.measure import measure

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otfs_torch.core.accuracy import warn_inaccurate
-from otfs_torch.core.tensors import energy, indices_of, power
+from otfs_torch.linalg.tensors import energy, indices_of, power
 from otfs_torch.link.link import Link, cache_of
 from otfs_torch.link.observation import Observation, Received
+from otfs_torch.runtime.accuracy import warn_inaccurate
 from otfs_torch.sensing.dictionary import Dictionary, Measurement
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
-from otfs_torch.sensing.interpolated import InterpolatedDictionary
-from otfs_torch.sensing.mixed import compressed
+from otfs_torch.sensing.interpolation.series import InterpolatedDictionary
+from otfs_torch.sensing.interpolation.skeleton import compressed
 from otfs_torch.sensing.reading import has_coloured_leakage, reading_of
 
 _ODD_POWER = 30  # times a channel's mean, or one over that
@@ -22,7 +22,7 @@ _LOWEST_RUNG, _HIGHEST_RUNG = -9, 0  # noise from 45 dB below the data up to its
 
 
 @dataclass(frozen=True)
-class Doubt:
+class SymbolErrors:
     """Stand-ins [B, tx, M, N] for soft symbols' `errors`, and the `power` [B] that they bring to
     a received bin."""
 
@@ -110,7 +110,7 @@ def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], lis
 
 
 def measure_with_data(
-    link: Link, seen: Observation, data: Tensor, doubt: Doubt | None = None
+    link: Link, seen: Observation, data: Tensor, doubt: SymbolErrors | None = None
 ) -> Measurement:
     """The received pilot and data, taking `data` [B, tx, M, N] for what was sent.
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.fft import fft2, ifft2
 
-from otfs_torch.core.tensors import energy, power, unit_probe
 from otfs_torch.core.transforms import dzt
+from otfs_torch.linalg.tensors import energy, power, unit_probe
 from otfs_torch.link.link import Link, cache_of
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
-from otfs_torch.sensing.interpolated import Subspace
+from otfs_torch.sensing.interpolation.series import Subspace
 from otfs_torch.sensing.window import read_bins_of
 
 _NOMINAL_NOISE = 0.03  # the noise variance for which an embedded frame's weights are the best

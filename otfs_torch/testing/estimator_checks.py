@@ -12,16 +12,16 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.tensors import unit_probe
 from otfs_torch.fading.scatterers import RandomPaths
+from otfs_torch.linalg.tensors import unit_probe
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.pilots import Block, Embedded, Exclusive
 from otfs_torch.link.pilots.scattered import Scattered
 from otfs_torch.link.simulator import Simulator
+from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.training.checkpoints import load_model, save_model
 from otfs_torch.waveforms.dzt import DZT
 from otfs_torch.waveforms.ofdm import OFDM

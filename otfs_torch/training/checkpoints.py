@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch import estimators
-from otfs_torch.core.checks import NotApplicableError
-from otfs_torch.core.options import label_of, options_of, remember_options
-from otfs_torch.core.records import atomic, check_version, differences
-from otfs_torch.core.shipped import checkpoint_file
-from otfs_torch.core.training_record import TrainingRecord, training_record
 from otfs_torch.link.link import Link
+from otfs_torch.runtime.checks import NotApplicableError
+from otfs_torch.runtime.options import label_of, options_of, remember_options
+from otfs_torch.runtime.records import atomic, check_version, differences
+from otfs_torch.runtime.shipped import checkpoint_file
+from otfs_torch.runtime.training_record import TrainingRecord, training_record
 
 FORMAT_VERSION = 1
 _MODELS = {name: getattr(estimators, name) for name in estimators.__all__}

@@ -20,8 +20,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
-from otfs_torch.core.records import check_version
 from otfs_torch.link.frames import FrameSource
+from otfs_torch.runtime.records import check_version
 from otfs_torch.training.checkpoints import StateError, save_tensors
 from otfs_torch.training.cluster import SrunStep
 from otfs_torch.training.datamodule import FrameDataModule

@@ -9,13 +9,13 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.tensors import check_device
-from otfs_torch.core.training_record import TrainingRecord, best_of
+from otfs_torch.linalg.tensors import check_device
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.training_record import TrainingRecord, best_of
 from otfs_torch.training.datamodule import FrameDataModule
 from otfs_torch.training.losses import LOSSES
 from otfs_torch.training.settings import Training

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from otfs_torch.benchmark.effort import frame_bytes
-from otfs_torch.core import checks
-from otfs_torch.core.memory import check_memory
-from otfs_torch.core.training_record import TrainingRecord
 from otfs_torch.link.frames import FrameSource
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.memory import check_memory, frame_bytes
+from otfs_torch.runtime.training_record import TrainingRecord
 
 
 @dataclass(frozen=True)

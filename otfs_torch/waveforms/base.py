@@ -8,15 +8,15 @@ from jaxtyping import Complex
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.legacy import OldHookNames
-from otfs_torch.core.operators import Operator
-from otfs_torch.core.options import is_built_in, option_parameters
 from otfs_torch.core.paths import BinPaths, Paths, gain_matrix
-from otfs_torch.core.snapshot import option_names
-from otfs_torch.core.tensors import complex_dtype, ramp, ramp_factors
 from otfs_torch.core.transforms import idzt
+from otfs_torch.linalg.operators import Operator
+from otfs_torch.linalg.tensors import complex_dtype, ramp, ramp_factors
+from otfs_torch.runtime.checks import NotApplicableError
+from otfs_torch.runtime.legacy import OldHookNames
+from otfs_torch.runtime.options import is_built_in, option_parameters
+from otfs_torch.runtime.snapshot import option_names
 from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.taps import TapModel, TapWindow, TwistedTaps
 

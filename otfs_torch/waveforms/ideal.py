@@ -3,9 +3,9 @@
 import torch
 
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.operators import Mix, Operator, add_product, in_frequency
 from otfs_torch.core.paths import BinPaths
-from otfs_torch.core.tensors import phasor
+from otfs_torch.linalg.operators import Mix, Operator, add_product, in_frequency
+from otfs_torch.linalg.tensors import phasor
 from otfs_torch.waveforms.squint import SquintingWaveform
 from otfs_torch.waveforms.taps import TapModel
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.fft import fft, ifft, ifftshift
 
-from otfs_torch.core.checks import NotApplicableError
-from otfs_torch.core.operators import (
+from otfs_torch.core.paths import BinPaths
+from otfs_torch.linalg.operators import (
     Chain,
     Mix,
     Operator,
@@ -19,8 +19,8 @@ from otfs_torch.core.operators import (
     batched,
     in_frequency,
 )
-from otfs_torch.core.paths import BinPaths
-from otfs_torch.core.tensors import any_true, phasor, sinc
+from otfs_torch.linalg.tensors import any_true, phasor, sinc
+from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.waveforms.base import Waveform
 
 

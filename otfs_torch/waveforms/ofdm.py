@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.fft import fftshift, ifft, ifftshift
 
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.operators import Adjoint, Chain, Operator, ToBins
 from otfs_torch.core.paths import BinPaths
+from otfs_torch.linalg.operators import Adjoint, Chain, Operator, ToBins
 from otfs_torch.waveforms.prefixed import Prefixed
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.operators import (
+from otfs_torch.core.paths import BinPaths
+from otfs_torch.linalg.operators import (
     Chain,
     FilterBank,
     Mix,
@@ -15,10 +15,11 @@ from otfs_torch.core.operators import (
     Sum,
     in_frequency,
 )
-from otfs_torch.core.paths import BinPaths
-from otfs_torch.core.routes import DelayLine, whole_delays
-from otfs_torch.core.tensors import phasor
+from otfs_torch.linalg.routes import DelayLine
+from otfs_torch.linalg.tensors import phasor
+from otfs_torch.runtime import checks
 from otfs_torch.waveforms.noise import WindowedNoise
+from otfs_torch.waveforms.path_structure import whole_delays
 from otfs_torch.waveforms.squint import SquintingWaveform
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.fft import fft, ifft
 
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.operators import Banded, Mix, Operator, in_frequency
-from otfs_torch.core.tensors import phasor
+from otfs_torch.linalg.operators import Banded, Mix, Operator, in_frequency
+from otfs_torch.linalg.tensors import phasor
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.fft import fft, ifft, ifftshift
 
-from otfs_torch.core import checks
 from otfs_torch.core.grid import Grid
-from otfs_torch.core.operators import (
+from otfs_torch.core.paths import BinPaths, Paths
+from otfs_torch.linalg.operators import (
     Chain,
     FilterBank,
     Operator,
@@ -20,12 +20,13 @@ from otfs_torch.core.operators import (
     Sum,
     Transposed,
 )
-from otfs_torch.core.paths import BinPaths, Paths
-from otfs_torch.core.routes import DelayLine, as_taps
-from otfs_torch.core.solvers import conjugate_gradients
-from otfs_torch.core.tensors import phasor, ramp, sinc
+from otfs_torch.linalg.routes import DelayLine
+from otfs_torch.linalg.solvers import conjugate_gradients
+from otfs_torch.linalg.tensors import phasor, ramp, sinc
+from otfs_torch.runtime import checks
 from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.noise import Noise
+from otfs_torch.waveforms.path_structure import as_taps
 from otfs_torch.waveforms.taps import TapWindow
 
 _ALPHA = 1.584

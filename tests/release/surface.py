@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import otfs_torch as ot
-from otfs_torch.cli.experiment import Experiment
+from otfs_torch.benchmark.experiments.experiment import Experiment
 from otfs_torch.cli.launch import compose
 
 SMALL = "grid.delay_bins=16 grid.doppler_bins=4 seed=3"

@@ -6,19 +6,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
-from otfs_torch.core.shipped import WEIGHTS
-from otfs_torch.core.tensors import power
 from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.estimators.learned.mixing import compared, comparison_count, perceptron
 from otfs_torch.estimators.newton import Newton
 from otfs_torch.estimators.omp import RGOMP
 from otfs_torch.estimators.sbl import RGBL
 from otfs_torch.estimators.wiener import Wiener
+from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.shipped import WEIGHTS
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.least_squares import echo_of
+from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.least_squares import echo_of
 
 _EXPERTS = 5
 _MARGINS = 3.5, 6.5  # the higher keeps only sure paths, which pays where a few hold all the power

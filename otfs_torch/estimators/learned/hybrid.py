@@ -5,16 +5,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.tensors import power
 from otfs_torch.estimators.hybrid import Hybrid
 from otfs_torch.estimators.learned.layers import MapNetwork, bounded_exp, logarithms
 from otfs_torch.estimators.model_dependent import ModelDependent
+from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Received
+from otfs_torch.runtime import checks
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.solvers.fit import Fit
 
 _MOST_POINTS = 400
 

@@ -6,10 +6,10 @@ from itertools import combinations
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.core.tensors import energy, power
 from otfs_torch.estimators.learned.layers import zeroed
+from otfs_torch.linalg.tensors import energy, power
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
+from otfs_torch.sensing.solvers.fit import Fit
 
 
 def effective_paths(fit: Fit, noise: Tensor) -> Tensor:

@@ -3,15 +3,15 @@
 import torch
 from torch import nn
 
-from otfs_torch.core import checks
-from otfs_torch.core.tensors import energy, power
 from otfs_torch.estimators.learned.layers import bounded_exp, logarithms, zeroed
 from otfs_torch.estimators.mmle import MMLE
+from otfs_torch.linalg.tensors import energy, power
 from otfs_torch.link.link import Link
-from otfs_torch.sensing.bins import read_bins
+from otfs_torch.runtime import checks
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.fit import Fit
-from otfs_torch.sensing.least_squares import fit_gains
+from otfs_torch.sensing.solvers.bins import read_bins
+from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.least_squares import fit_gains
 
 
 class UnrolledMMLE(MMLE):

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.core.tensors import indices_of
+from otfs_torch.linalg.tensors import indices_of
 from otfs_torch.link.spread import Spread
-from otfs_torch.sensing.refinement import PathPrior
+from otfs_torch.sensing.solvers.refinement import PathPrior
 
 _BROAD = 0.02  # of each tap's power, spread evenly over the Dopplers whatever was seen
 _NARROWEST = 1e-4  # bins

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.constellations import QAM
-from otfs_torch.core.options import RemembersOptions
 from otfs_torch.link.layout import Layout
 from otfs_torch.link.spread import Spread
+from otfs_torch.runtime.options import RemembersOptions
 from otfs_torch.waveforms.base import Waveform
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.core import checks
-from otfs_torch.core.checks import NotApplicableError
 from otfs_torch.link.layout import Layout
 from otfs_torch.link.pilots.base import Pilots
 from otfs_torch.link.pilots.block import Block
 from otfs_torch.link.spread import Spread
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.taps import TapWindow
 

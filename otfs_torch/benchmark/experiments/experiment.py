@@ -1,0 +1,147 @@
+"""Builds the link and the frames that a command's settings describe."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from otfs_torch.benchmark.board import PILOT_SETTINGS, points_of
+from otfs_torch.benchmark.experiments.components import (
+    build,
+    checked_options,
+    construct,
+    drop_foreign_options,
+    shipped,
+    target_class,
+)
+from otfs_torch.benchmark.experiments.settings import Settings
+from otfs_torch.benchmark.identity import frames_identity
+from otfs_torch.benchmark.resources import Resources
+from otfs_torch.core.constellations import QAM
+from otfs_torch.core.grid import Grid
+from otfs_torch.fading import ChannelModel, Mixture, PathList
+from otfs_torch.link.frames import FrameSource
+from otfs_torch.link.link import Link
+from otfs_torch.link.simulator import Simulator, round_to_bins
+from otfs_torch.results.cell import Point
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.memory import check_memory, frame_bytes
+from otfs_torch.runtime.options import remember_options
+
+_DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+
+
+class Experiment:
+    """Everything is built, and so checked, when it is first asked for.
+
+    With `is_learning`, a file of channels keeps some of its frames apart for the test.
+    """
+
+    def __init__(self, settings: Settings, is_learning: bool = False) -> None:
+        self.settings, self._is_learning = settings, is_learning
+        for part in ("waveform", "channel", "pilots", "model", "code"):
+            drop_foreign_options(part, settings[part], settings.typed)
+        self.out = Path(str(settings["out"])).expanduser()
+        self.seed = checks.whole("seed", settings["seed"], 0)
+        self.dtype = _DTYPES[checks.choice("dtype", settings["dtype"], _DTYPES)]
+        self.resources = Resources(
+            *map(settings.__getitem__, ("batch_size", "workers", "memory_mb", "device"))
+        )
+
+    def _channel(self, setting: str, entry: dict[str, Any]) -> ChannelModel:
+        kind = target_class(setting, entry["_target_"])
+        if kind is PathList and "hold_out" not in entry:
+            entry["hold_out"] = self._is_learning
+        named = checked_options(setting, kind, entry, 0)
+        entry |= named
+        if kind is Mixture:
+            named["channels"] = [
+                self._channel(f"{setting}.channels.{index}", shipped("channel", part, setting))
+                for index, part in enumerate(named["channels"])
+            ]
+        model = construct(setting, kind, **named)
+        remember_options(model, named)
+        return model
+
+    @cached_property
+    def channel(self) -> ChannelModel:
+        return self._channel("channel", self.settings["channel"])
+
+    @cached_property
+    def link(self) -> Link:
+        settings, channel = self.settings, self.channel
+        grid = construct("grid", Grid, **settings["grid"])
+        antennas = {
+            name: checks.whole(name, settings[name]) for name in ("tx_antennas", "rx_antennas")
+        }
+        sizes = f"grid.delay_bins={grid.delay_bins} by grid.doppler_bins={grid.doppler_bins}"
+        pairs = antennas["tx_antennas"] * antennas["rx_antennas"]
+        symbols = settings["pilots"].get("symbols")
+        columns = max(grid.doppler_bins, symbols if isinstance(symbols, int) else 0)
+        check_memory(
+            frame_bytes(grid.delay_bins * columns, pairs),
+            f"{sizes} with {pairs} antenna pair(s)"
+            + f" and pilots.symbols={symbols}" * bool(symbols),
+            grid.delay_bins,
+            "delay bins",
+        )
+        waveform = build("waveform", settings["waveform"], grid)
+        rounding = waveform, settings["whole_bins"]
+        delay, high = round_to_bins(channel.max_delay, channel.max_doppler, *rounding)
+        _, low = round_to_bins(0, channel.min_doppler, *rounding)
+        spread: dict[str, Any] = {
+            "max_delay": float(delay),
+            "max_doppler": float(high),
+            "min_doppler": float(low),
+        }
+        if settings["link.max_doppler"] is not None:
+            spread["min_doppler"] = -checks.number("link.max_doppler", settings["link.max_doppler"])
+        spread |= {name: value for name, value in settings["link"].items() if value is not None}
+        code = build("code", settings["code"]) if settings["code"] else None
+        pilots = build("pilots", settings["pilots"])
+        qam = QAM(checks.choice("qam", settings["qam"], (4, 16, 64)))
+        try:
+            link = Link(waveform, pilots, constellation=qam, code=code, **antennas, **spread)
+        except (ValueError, TypeError) as error:
+            raise ValueError(self._origin(str(error).partition("=")[0]) + str(error)) from None
+        if settings["batch_size"]:
+            needed = settings["batch_size"] * frame_bytes(grid.size, pairs)
+            check_memory(
+                needed, f"batch_size={settings['batch_size']}", settings["batch_size"], "frames"
+            )
+        return link
+
+    def _origin(self, option: str) -> str:
+        """What to put before a complaint about the link's `option`, so that it names a setting."""
+        settings = self.settings
+        if option.startswith(("guard", "position")):
+            return "pilots."
+        if option == "rate":
+            return "code."
+        if option not in settings["link"]:
+            return ""
+        if settings["link"][option] is not None:
+            return "link."
+        typed = [f"{key}={settings[key]}" for key in settings.typed if key.startswith("channel.")]
+        return f"With {' and '.join(sorted(typed)) or 'channel=' + self.channel.name}, "
+
+    @cached_property
+    def source(self) -> FrameSource:
+        if self.settings["dataset"] is None:
+            rounding, gains = self.settings["whole_bins"], self.settings["antenna_gains"]
+            return Simulator(self.link, self.channel, self.seed, rounding, gains, self.dtype)
+        from otfs_torch.data.saved import SavedFrames  # h5py is slow to import
+
+        return SavedFrames(Path(str(self.settings["dataset"])), self.link)
+
+    @cached_property
+    def points(self) -> list[Point]:
+        pilot = {name: self.settings[name] for name in PILOT_SETTINGS}
+        if all(value is None for value in pilot.values()):
+            pilot["pilot_snr_db"] = [0, 10, 20, 30]
+        return points_of(self.link, pilot, self.settings["data_snr_db"])
+
+    def frame_identity(self) -> dict[str, Any]:
+        """All that decides the frames, as plain values."""
+        return frames_identity(self.source)

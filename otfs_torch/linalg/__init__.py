@@ -1,0 +1,1 @@
+"""Linear operators, their faster routes, and solvers."""

@@ -1,0 +1,154 @@
+"""Turns recorded frames of any scale into an observation, estimating the levels not stated."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch.core.channel import Channel, respond
+from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.detectors import LMMSE
+from otfs_torch.estimators import Newton
+from otfs_torch.linalg.tensors import energy, power, unit_probe
+from otfs_torch.link.link import Link, as_public
+from otfs_torch.link.observation import Observation
+
+OVERSHOOT = 0.5  # for `Newton`, since a recording's paths may stray from the spread
+_ROUNDS = 6
+_ROUNDS_BY_POWER = 3  # after these the decisions are sound, and give the data's level more exactly
+_ROUGH_FLOOR = 1e-3  # of the mean power: a frame that is still misaligned fits no better
+_TINY = 1e-12  # of a frame's mean power
+
+
+def _each(values: Tensor) -> Tensor:
+    return values[:, None, None, None]
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """An observation whose channel has about unit power, and what it was divided by: [B]."""
+
+    seen: Observation
+    scale: Tensor
+
+
+class Calibration:
+    """The received `pilot` [B, rx, M, columns], and the `data` frames if they are apart."""
+
+    def __init__(self, link: Link, pilot: Tensor, data: Tensor | None) -> None:
+        self._link, self.layout = link, link.layout
+        self._unit = power(pilot).mean((1, 2, 3)).sqrt()
+        self._unit = self._unit.masked_fill(self._unit == 0, 1)
+        self._pilot = pilot / _each(self._unit)
+        self._frames = self.layout.as_frames(self._pilot)
+        self._data = None if data is None else data / _each(self._unit)
+        if self.layout.shares_frame:
+            self._data = self._pilot
+
+    def rough(self) -> Observation:
+        """With levels that are only guessed, and one scale for the whole batch."""
+        noise = self._first_noise() * self._unit.square()
+        unit = self._unit.median()
+        energy = self._link.grid.size if self.layout.shares_frame else 1.0
+        scale = self._scaled(noise.median() / unit**2, torch.full_like(noise, energy)).scale * unit
+        pilot = as_public(self._link, self._pilot * _each(self._unit / scale))
+        noise_var = (noise.min() / scale**2).clamp_min(_ROUGH_FLOOR * energy / self._link.grid.size)
+        return Observation(pilot, noise_var=noise_var, pilot_energy=energy)
+
+    def calibrate(self, noise_var: Tensor | None, pilot_energy: Tensor | None) -> Calibrated:
+        """Estimate paths, take them out, and read the missing levels off what is left, in turns.
+
+        The pilot's energy counts against data symbols of unit energy; without data it is one.
+        """
+        noise = self._first_noise() if noise_var is None else noise_var / self._unit.square()
+        fits_energy = pilot_energy is None and self._data is not None
+        if pilot_energy is None:
+            pilot_energy = torch.full_like(noise, self._link.grid.size if fits_energy else 1.0)
+        for turn in range(_ROUNDS if fits_energy or noise_var is None else 0):
+            found = self._scaled(noise, pilot_energy)
+            channel = Newton(self._link, overshoot=OVERSHOOT)(found.seen)
+            if fits_energy and turn < _ROUNDS_BY_POWER:
+                pilot_energy = pilot_energy / self._data_power(channel, found.seen)
+                found = self._scaled(noise, pilot_energy)
+                channel = Newton(self._link, overshoot=OVERSHOOT)(found.seen)
+            left, data_gain = self.unexplained(channel, found)
+            if noise_var is None:
+                noise = self._noise_in(left) * found.scale.square()
+            if fits_energy:
+                pilot_energy = pilot_energy / data_gain.square()
+        found = self._scaled(noise, pilot_energy)
+        return Calibrated(found.seen, found.scale * self._unit)
+
+    def whitened(self, frames: Tensor) -> Tensor:
+        return dzt(
+            self.layout.waveform.noise_model.whiten(idzt(frames)), self._link.grid.delay_bins
+        )
+
+    def _noise_in(self, left: Tensor) -> Tensor:
+        """Decisions absorb strong noise, but a guard's bins beyond the spread do not."""
+        left, layout = power(self.whitened(left)), self.layout
+        is_empty = ~layout.data_mask & layout.shares_frame & bool(layout.points)
+        rows, columns = self._link.spread.window.bins(is_empty.device)
+        for row, column in layout.points:
+            is_empty[(row + rows) % len(is_empty), (column + columns) % is_empty.shape[1]] = False
+        whole = left.mean((1, 2, 3))
+        return whole.maximum(left[:, :, is_empty].mean((1, 2))) if is_empty.sum() >= 8 else whole
+
+    def _first_noise(self) -> Tensor:
+        """From the median of the bins that hold no data. It errs on the high side."""
+        free = ~self.layout.data_mask if self.layout.shares_frame and self.layout.points else ...
+        bins = power(self.whitened(self._frames))[:, :, free].flatten(1)
+        return bins.median(-1).values / (0.69 if self.layout.points else 100)
+
+    def _scaled(self, noise: Tensor, pilot_energy: Tensor) -> Calibrated:
+        link, bins = self._link, self.layout.waveform.grid.size
+        sent = pilot_energy + int(link.data_mask.sum()) * self.layout.shares_frame
+        scale = (bins * (1 - noise).clamp_min(1e-3) / (link.tx_antennas * sent)).sqrt()
+        pilot, data = (
+            x if x is None else as_public(link, x / _each(scale)) for x in (self._pilot, self._data)
+        )
+        assert pilot is not None
+        noise = noise.clamp_min(_TINY) / scale.square()
+        return Calibrated(
+            Observation(pilot, data, noise_var=noise, pilot_energy=pilot_energy), scale
+        )
+
+    def _pilot_removed(self, channel: Channel, seen: Observation) -> Tensor:
+        link, layout = self._link, self.layout
+        frames = layout.as_frames(seen.pilot.reshape(self._pilot.shape))
+        if layout.waveform is not link.waveform:
+            assert channel.paths is not None
+            channel = layout.waveform.channel(channel.paths)
+        amplitude = _each(torch.as_tensor(seen.pilot_energy).sqrt())
+        return frames - amplitude * respond(channel, link.layout.pilot.to(frames))
+
+    def _separate_data(self, seen: Observation) -> Tensor:
+        assert seen.data is not None
+        return seen.data.reshape(len(self._pilot), -1, *self._link.grid.shape)
+
+    def _data_power(self, channel: Channel, seen: Observation) -> Tensor:
+        """The received data's energy over that which unit symbols would have: [B]."""
+        is_shared = self.layout.shares_frame
+        data = self._pilot_removed(channel, seen) if is_shared else self._separate_data(seen)
+        shape = (self._link.tx_antennas, *self._link.grid.shape)
+        expected = energy(
+            respond(channel, unit_probe(shape, data) * self._link.data_mask.to(data.device)), 3
+        )
+        signal = energy(data, 3) - data[0].numel() * seen.noise_var
+        return (signal / expected).nan_to_num(1.0, 1.0, 1.0).clamp(1e-4, 1e4)
+
+    def unexplained(self, channel: Channel, found: Calibrated) -> tuple[Tensor, Tensor]:
+        """What the pilot, and data detected in its frame, leave over: [B, rx, M, columns].
+
+        Also the detected data's best-fitting amplitude [B], which is one if the levels are right.
+        """
+        left = self._pilot_removed(channel, found.seen)
+        if self._data is None:
+            return left, torch.ones_like(found.scale)
+        link, is_shared = self._link, self.layout.shares_frame
+        data = left if is_shared else self._separate_data(found.seen)
+        symbols = link.map(LMMSE(link, tolerance=0.01)(channel, found.seen).bits, data.dtype)
+        echo = respond(channel, symbols.reshape(len(data), -1, *link.grid.shape))
+        gain = ((echo.conj() * data).real.sum((1, 2, 3)) / energy(echo, 3)).nan_to_num(1.0)
+        gain = gain.clamp(0.5, 2)
+        return (left - _each(gain) * echo if is_shared else left), gain

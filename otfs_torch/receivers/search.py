@@ -1,0 +1,67 @@
+"""Finds where known samples occur in a capture, at any frequency offset."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from scipy.signal import find_peaks
+
+from otfs_torch.receivers.capture import Capture, Place
+
+_FALSE_ALARM = 32.0  # times the mean match of noise, which noise passes once in 10¹⁴ trials
+_RIVAL = 0.7  # of the best match: what comes this close may be the true place
+_MOST_RIVALS = 48
+_BLOCK = 2**15
+
+
+@dataclass(frozen=True)
+class Search:
+    """Looks for `template` at frequency offsets of up to `reach` cycles a sample either way.
+
+    Occurrences are at least `period` samples apart. Times count the link's samples.
+    """
+
+    capture: Capture
+    template: np.ndarray
+    reach: float
+    period: int
+
+    def _matches(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """At each start, the best match over the power there, and its frequency offset."""
+        length = len(self.template)
+        place = Place(first * self.capture.ratio)
+        samples = self.capture.stretches([place], count + length)[0]
+        total = np.append(0, np.square(abs(samples)).sum(0).cumsum())
+        best, offsets = np.zeros(count), np.zeros(count)
+        if not total[-1]:
+            return best, offsets
+        # Digital silence would make any trace of a signal look like a perfect match.
+        level = np.maximum(total[length:-1] - total[:count], 1e-6 * total[-1]) / length
+        size = scipy.fft.next_fast_len(count + length)
+        spectrum = scipy.fft.fft((samples / total[-1] ** 0.5).astype(np.complex64), size)
+        unit = self.template / np.linalg.norm(self.template)
+        known = scipy.fft.fft(unit.astype(np.complex64), size).conj()
+        step = max(1, size // (2 * length))
+        most = math.ceil(self.reach * size / step)
+        for shift in step * np.arange(-most, most + 1):
+            match = scipy.fft.ifft(spectrum * np.roll(known, shift))[:, :count]
+            match = (np.square(match.real) + np.square(match.imag)).sum(0)
+            offsets[match > best] = shift / size
+            best = np.maximum(best, match)
+        return best * total[-1] / level, offsets
+
+    def next_rivals(self, earliest: int) -> list[Place]:
+        """The places that may be the first occurrence from `earliest` on, the likeliest first."""
+        ratio, period = self.capture.ratio, self.period
+        block = period  # the next one often follows at once
+        while earliest * ratio < self.capture.length:
+            match, offsets = self._matches(earliest, block + period)
+            if len(above := np.flatnonzero(match[:block] > _FALSE_ALARM)):
+                stop = int(above[0]) + period - 4  # before the occurrence after it
+                padded = np.append(0, match[:stop])  # so that a peak may be at the very start
+                peaks = find_peaks(padded, _RIVAL * padded.max(), distance=4)[0] - 1
+                ranked = peaks[np.argsort(-match[peaks])][:_MOST_RIVALS]
+                return [Place((earliest + int(i)) * ratio, float(offsets[i])) for i in ranked]
+            earliest, block = earliest + block, max(_BLOCK, period)
+        return []

@@ -1,0 +1,120 @@
+"""The dictionary of frames whose known symbols differ, from a few echoes a frame.
+
+The channels of a spread span few operators. So the echo of any path is a fixed mix of the echoes of
+K *skeleton* paths, whatever was sent, and K echoes a frame stand for every atom.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch.linalg.solvers import loaded_cholesky
+from otfs_torch.linalg.tensors import energy, unit_probe
+from otfs_torch.link.link import Link, cache_of
+from otfs_torch.sensing.dictionary import Dictionary, product
+from otfs_torch.sensing.direct import DirectDictionary, Sounding
+from otfs_torch.sensing.interpolation.series import InterpolatedDictionary, Subspace
+from otfs_torch.sensing.lattices import Lattice
+
+_LOSS = 1e-7
+_BINS_A_PATH = 4  # in a smaller frame one probe cannot tell the operators apart
+_SAMPLES_AT_ONCE = 2**19
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """Paths [1, K], and the map `to_basis` [K, K] from their echoes to `subspace`'s axes'."""
+
+    subspace: Subspace
+    delay: Tensor
+    doppler: Tensor
+    to_basis: Tensor
+
+
+def _skeleton(link: Link) -> Skeleton | None:
+    from scipy.linalg import qr  # slow to import
+
+    probe = unit_probe((1, 1, *link.grid.shape), link.layout.pilot) / link.grid.size**0.5
+    exact = DirectDictionary(link.grid, [Sounding(link.waveform, probe)])
+    subspace = Subspace.fit(exact, link.spread.cover, _LOSS)
+    is_longer = link.layout.waveform.grid.size > link.grid.size
+    if subspace is None or is_longer or _BINS_A_PATH * subspace.basis.shape[1] > link.grid.size:
+        return None
+    places = torch.cartesian_prod(subspace.delay.nodes(), subspace.doppler.nodes()).T[:, None]
+    atoms = InterpolatedDictionary(subspace, probe).atoms(*places)[0, :, 0]
+    chosen = qr(atoms.T.numpy(), mode="r", pivoting=True)[1][: atoms.shape[1]]
+    delay, doppler = places[..., chosen]
+    return Skeleton(
+        subspace, delay, doppler, (exact.atoms(delay, doppler)[0, :, 0] @ subspace.basis).inverse()
+    )
+
+
+class MixedDictionary(Dictionary):
+    """The atoms of `shared` [K], times each frame's own `mix` [B, K, tx · R]."""
+
+    def __init__(self, shared: Dictionary, mix: Tensor, tx: int) -> None:
+        super().__init__(mix, mix.shape[-1], max(shared.error, 10 * _LOSS), is_shared=False)
+        self._shared, self._mix, self._tx = shared, mix, tx
+
+    def _mixed(self, atoms: Tensor) -> Tensor:
+        mixed = atoms.flatten(1, -2) @ self._mix
+        return mixed.reshape(len(mixed), *atoms.shape[1:-2], self._tx, -1)
+
+    def atoms(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        return self._mixed(self._shared.atoms(delay, doppler))
+
+    def anywhere(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        return self._mixed(self._shared.anywhere(delay, doppler))
+
+    def local_model(self, delay: Tensor, doppler: Tensor) -> Tensor:
+        return self._mixed(self._shared.local_model(delay, doppler))
+
+    def table(self, lattice: Lattice) -> Tensor:
+        return self.memo(("table", lattice), lambda: self._mixed(self._shared.table(lattice)))
+
+    def energies(self, lattice: Lattice) -> Tensor:
+        """Data excites all paths nearly alike, so the probe's energies serve."""
+        return (
+            self._shared.energies(lattice)
+            * (energy(self._mix, 2) / (self._mix.shape[1] * self._tx))[:, None]
+        )
+
+    def correlate(self, lattice: Lattice, vectors: Tensor) -> Tensor:
+        by_antenna = self._mix.unflatten(-1, (self._tx, -1)).transpose(1, 2).flatten(1, 2)
+        unmixed = (vectors.conj() @ by_antenna.mT).conj().unflatten(-1, (self._tx, -1))
+        matched = product(unmixed.flatten(1, 2), self._shared.table(lattice)[:, :, 0].mH)
+        return matched.unflatten(1, (-1, self._tx)).mT
+
+    def select(self, frames: Tensor | slice) -> Dictionary:
+        return MixedDictionary(self._shared, self._mix[frames], self._tx)
+
+
+def compressed(link: Link, exact: DirectDictionary, values: Tensor) -> tuple[Dictionary, Tensor]:
+    """A cheap stand-in for the `exact` atoms, and `values` [B, rx, R] in its coordinates."""
+    skeleton = None if values.is_meta else cache_of(link)("skeleton", lambda: _skeleton(link))
+    if skeleton is None:
+        return exact, values
+    shared = cache_of(link)(
+        ("skeleton", values.dtype, values.device),
+        lambda: InterpolatedDictionary(skeleton.subspace, values),
+    )
+    places = skeleton.delay.to(values.device), skeleton.doppler.to(values.device)
+    size = max(1, _SAMPLES_AT_ONCE // (len(skeleton.to_basis) * exact.size))
+    echoes = [x.echoer(*places, link.grid) for x in exact.soundings]
+    mixes, coordinates = [], []
+    for start in range(0, len(values), size):
+        own = slice(start, start + size)
+        parts = [echo(x.sent[own]) for echo, x in zip(echoes, exact.soundings, strict=True)]
+        rows = (
+            (skeleton.to_basis.to(values) @ torch.cat(parts, -1).flatten(2))
+            .unflatten(-1, (link.tx_antennas, -1))
+            .flatten(1, 2)
+        )
+        factor = loaded_cholesky(rows @ rows.mH, 1e-9)
+        mixes.append(factor.reshape(len(rows), len(skeleton.to_basis), -1))
+        coordinates.append(
+            torch.linalg.solve_triangular(factor, rows @ values[own].mH, upper=False).mH
+        )
+    dictionary = MixedDictionary(shared, torch.cat(mixes), link.tx_antennas)
+    return dictionary, torch.cat(coordinates).resolve_conj()

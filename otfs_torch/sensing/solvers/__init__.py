@@ -1,0 +1,1 @@
+"""The algebra on a measurement that the estimators share."""

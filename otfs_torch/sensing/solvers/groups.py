@@ -1,0 +1,105 @@
+"""Sparse problems in which the antennas share a support, or do not."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from otfs_torch.linalg.solvers import loaded_cholesky
+from otfs_torch.linalg.tensors import energy
+from otfs_torch.sensing.dictionary import product
+
+
+@dataclass(frozen=True)
+class Groups:
+    """values = gains · atoms + noise, where a group's gains are zero or not together.
+
+    Receive antennas that share the support are `columns`; otherwise each is a problem of its own.
+    Transmit antennas that share it are a group's `members`; otherwise each has its own groups.
+
+    Attributes:
+        atoms: [B or 1, groups, members, R].
+        values: [B, columns, R].
+        noise: [B].
+        antennas: the link's (rx, tx).
+    """
+
+    atoms: Tensor
+    values: Tensor
+    noise: Tensor
+    antennas: tuple[int, int]
+
+    @classmethod
+    def of(
+        cls, table: Tensor, values: Tensor, noise: Tensor, across_rx: bool, across_tx: bool
+    ) -> "Groups":
+        """From a `table` [B or 1, points, tx, R] and `values` [B, rx, R]."""
+        rx, tx = values.shape[1], table.shape[2]
+        if not across_tx:
+            table = table.flatten(1, 2)[:, :, None]
+        if not across_rx and rx > 1:
+            table = table if len(table) == 1 else table.repeat_interleave(rx, 0)
+            values, noise = values.flatten(0, 1)[:, None], noise.repeat_interleave(rx)
+        return cls(table, values, noise, (rx, tx))
+
+    def split(self, size: int) -> list["Groups"]:
+        """The same problems, `size` at a time."""
+        parts = (slice(start, start + size) for start in range(0, len(self.values), size))
+        return [
+            replace(
+                self,
+                atoms=self.atoms if len(self.atoms) == 1 else self.atoms[part],
+                values=self.values[part],
+                noise=self.noise[part],
+            )
+            for part in parts
+        ]
+
+    def by_antenna(self, gains: Tensor) -> Tensor:
+        """Gains [B, columns, groups, members] as [frames, rx, tx, points]."""
+        rx, tx = self.antennas
+        return gains.reshape(-1, rx, self.atoms.shape[1:3].numel() // tx, tx).mT
+
+    def correlate(self, vectors: Tensor) -> Tensor:
+        """atomᴴ · vector for `vectors` [B, columns, R]: [B, columns, groups, members]."""
+        matched = product(vectors.conj(), self.atoms.flatten(1, 2).mT).conj()
+        return matched.unflatten(-1, self.atoms.shape[1:3])
+
+    def posterior(self, variance: Tensor) -> "Posterior":
+        """The posterior for gains that are Gaussian, with each group's `variance` [B, groups]."""
+        scaled = torch.view_as_real(self.atoms) * variance[..., None, None, None]
+        scaled = torch.view_as_complex(scaled).flatten(1, 2)
+        covariance = product(scaled.mT, self.atoms.flatten(1, 2).conj())
+        factor = loaded_cholesky(covariance, self.noise[:, None])
+        match = self.correlate(torch.cholesky_solve(self.values.mT, factor).mT)
+        return Posterior(self, variance, factor, match)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """With C = A Γ Aᴴ + σ²I = `factor` · factorᴴ, `match` is q = AᴴC⁻¹y."""
+
+    groups: Groups
+    variance: Tensor
+    factor: Tensor
+    match: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        """μ = Γ q, [B, columns, groups, members]."""
+        return self.match * self.variance[:, None, :, None]
+
+    def whitened_atoms(self) -> Tensor:
+        """factor⁻¹ · A as rows, [B, groups · members, R]."""
+        atoms = self.groups.atoms.flatten(1, 2).mT
+        return torch.linalg.solve_triangular(self.factor, atoms, upper=False).mT
+
+    def evidence(self) -> tuple[Tensor, Tensor]:
+        """Each group's mean |q|² and mean s = aᴴC⁻¹a, both [B, groups].
+
+        A gain's posterior variance is γ − γ²s.
+        """
+        _, columns, groups, members = self.match.shape
+        strength = energy(self.match.movedim(1, 2), 2) / (columns * members)
+        precision = energy(self.whitened_atoms().unflatten(1, (groups, members)), 2) / members
+        return strength, precision.clamp_min(1e-20)
