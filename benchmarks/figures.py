@@ -30,7 +30,7 @@ def with_frames(outcome: Outcome) -> pd.DataFrame:
     each = [
         {
             "nmse": own.frames["nmse"],
-            "ber": own.frames["bit_errors"] / facts.bits,
+            "ber": own["ber"],
             "ser": own.frames["symbol_errors"] / facts.symbols,
         }
         for own in outcome.scores.values()

@@ -15,9 +15,9 @@ from typing import TypeVar
 import pandas as pd
 import torch
 
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.cli.board import leaderboard
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.composing import compose
+from otfs_torch.benchmark.experiments.methods import leaderboard
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.cli.train import train
 from otfs_torch.results.merge import Outcome, read_runs
@@ -67,7 +67,7 @@ class Job:
             if self.trains:
                 train(settings)
                 return
-            board = leaderboard(Experiment(settings))
+            board = leaderboard(Setup(settings))
             with board.claimed(self.out):
                 board.score(self.out)
 

@@ -11,9 +11,9 @@ import pandas as pd
 from benchmarks import headline
 from benchmarks.jobs import DOCS, Job, run_all
 from benchmarks.pages import machine, markdown_table, render
-from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.composing import compose
 from otfs_torch.benchmark.experiments.methods import method
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.results.merge import Outcome
 from otfs_torch.results.table import RANKED, results_table
 from otfs_torch.runtime.catalog import options
@@ -54,7 +54,7 @@ _COLUMNS += ["nmse_db_other_paths", "estimate_ms", "machine"]
 
 
 def _applies(overrides: Sequence[str]) -> bool:
-    built = Experiment(compose(overrides))
+    built = Setup(compose(overrides))
     try:
         method(built, "model", {"_target_": built.settings["model._target_"]})
     except NotApplicableError:
@@ -66,7 +66,7 @@ def _jobs(root: Path, experiment: str) -> list[Job]:
     """One job for all the classical estimators, and one for each model that applies."""
     frames, point = POINTS[experiment]
     common = (f"+exp={experiment}", *point.split(), "detectors=[]")
-    built = Experiment(compose(common))
+    built = Setup(compose(common))
     left_out = _LEFT_OUT | {"genie_data" if built.link.layout.shares_frame else "genie_pilot"}
     left_out |= set() if built.settings["antenna_gains"] == "array" else {"genie_angles"}
     left_out |= TOO_SLOW.get(experiment, set())
@@ -185,7 +185,7 @@ def page(results: Mapping[str, pd.DataFrame]) -> str:
         summaries={uses: markdown_table(headings, summary(own)) for uses, own in groups.items()},
         boards={uses: _board(own) for uses, own in groups.items()},
         settings=markdown_table(
-            ["Experiment", "SNRs", "Frames", "A figure's interval, dB", "A gap's, dB"], settings
+            ["Setup", "SNRs", "Frames", "A figure's interval, dB", "A gap's, dB"], settings
         ),
     )
 

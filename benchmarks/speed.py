@@ -17,9 +17,9 @@ from benchmarks.jobs import DOCS
 from benchmarks.pages import markdown_table, render
 from benchmarks.papers_way import PapersWay
 from benchmarks.timing import Work, race, require
-from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.composing import compose
 from otfs_torch.benchmark.experiments.methods import methods
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.core.transforms import dzt, idzt
 
@@ -160,7 +160,7 @@ def _dense_solve(H: Tensor, y: Tensor, noise_var: float) -> Tensor:
     return torch.cholesky_solve(H.mH @ y[:, None], torch.linalg.cholesky(normal))[:, 0]
 
 
-def against_the_dense_solve(experiment: Experiment) -> Iterator[Ratio]:
+def against_the_dense_solve(experiment: Setup) -> Iterator[Ratio]:
     link, frames = experiment.link, experiment.source.draw(_BATCH)
     seen, noise_var = frames.observe(20, 15), 10**-1.5
     assert seen.data is not None
@@ -189,7 +189,7 @@ def against_the_dense_solve(experiment: Experiment) -> Iterator[Ratio]:
         yield Ratio(work, "the same dense solve", ours, theirs, (100, 500), nmse)
 
 
-def whole_frame(experiment: Experiment) -> Ratio:
+def whole_frame(experiment: Setup) -> Ratio:
     link, source, count = experiment.link, experiment.source, 4
     hybrid, detector = ot.estimators.Hybrid(link), ot.detectors.LMMSE(link)
 
@@ -228,7 +228,7 @@ def growth() -> Iterator[list[str]]:
     for name in ("zak", "multicarrier", "dzt", "sampled", "ideal"):
         works = []
         for size in (["grid.doppler_bins=32"], ["grid.delay_bins=512", "grid.doppler_bins=128"]):
-            experiment = Experiment(compose([f"waveform={name}", *size]))
+            experiment = Setup(compose([f"waveform={name}", *size]))
             frames = experiment.source.draw(experiment.resources.frames_at_once(experiment.link))
             seen = frames.observe(20, 30)
             works.append(Work(partial(frames.channel, seen.pilot), len(frames)))
@@ -255,7 +255,7 @@ def _command_seconds(*arguments: str) -> tuple[float, float]:
 
 def _wide_frame() -> str:
     """The seconds of `newton` and of `lmmse` on one frame of 16384 × 32."""
-    experiment = Experiment(compose(["grid.delay_bins=16384", "grid.doppler_bins=32"]))
+    experiment = Setup(compose(["grid.delay_bins=16384", "grid.doppler_bins=32"]))
     link, frame = experiment.link, experiment.source.draw(1)
     seen, newton = frame.observe(20, 15), ot.estimators.Newton(link)
     works = (
@@ -274,7 +274,7 @@ def main() -> None:
         )
     keep_freed_memory()
     torch.set_num_threads(1)
-    experiment = Experiment(compose(["+exp=zak_hybrid"]))
+    experiment = Setup(compose(["+exp=zak_hybrid"]))
     ratios = [
         sampled_channel(),
         dzt_channel(),

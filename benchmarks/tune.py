@@ -19,9 +19,9 @@ import yaml
 from benchmarks.jobs import in_parallel
 from benchmarks.leaderboard import POINTS, TOO_SLOW
 from otfs_torch.benchmark.experiments.components import shipped
-from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.composing import compose
 from otfs_torch.benchmark.experiments.methods import method
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.results.ranks import ratio_db
 from otfs_torch.runtime.catalog import CONF
 from otfs_torch.runtime.checks import NotApplicableError
@@ -76,14 +76,14 @@ class Tuning:
         """The tuning that gives this one's options: on one antenna `rg_bl` is `sbl`."""
         if self.label != "rg_bl":
             return self
-        link = Experiment(compose([f"+exp={self.experiment}"])).link
+        link = Setup(compose([f"+exp={self.experiment}"])).link
         return self if link.has_antennas else replace(self, label="sbl")
 
     @torch.no_grad()
     def run(self) -> Options:
         """The options that differ from the estimator's own."""
         overrides = [f"+exp={self.experiment}", "tuned=none", f"estimators=[{self.label}]"]
-        experiment = Experiment(compose(overrides))
+        experiment = Setup(compose(overrides))
         base = experiment.settings["estimators"][self.label]
         own = shipped("estimators", self.label, "estimators")
         fixed = {name for name, value in base.items() if own.get(name) != value}

@@ -9,6 +9,8 @@ defaults:
   - tuned: none
   - detectors: [lmmse]
   - model: unrolled_sbl
+  - impairments: []
+  - metrics: []
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -27,7 +29,11 @@ rx_antennas: 1
 antenna_gains: independent  # or array
 whole_bins: none          # or delay, doppler, both: round the paths to whole bins
 squint_carrier: null      # Hz, for waveform=ideal and sampled
-link:                     # what the receiver assumes, where it is not the channel's own spread
+link:                     # the spread that both ends allow for, where it is not the channel's own
+  max_delay: null         # s
+  max_doppler: null       # Hz
+  min_doppler: null       # Hz
+receiver:                 # what the receiver alone assumes; guards and prefixes stay as they are
   max_delay: null         # s
   max_doppler: null       # Hz
   min_doppler: null       # Hz

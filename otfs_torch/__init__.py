@@ -11,8 +11,11 @@ if TYPE_CHECKING:
         detectors,
         estimators,
         fading,
+        impairments,
+        metrics,
         operators,
         pilots,
+        receivers,
         sensing,
         testing,
         training,
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from otfs_torch.link.link import Link
     from otfs_torch.link.observation import Observation
     from otfs_torch.link.simulator import Simulator
+    from otfs_torch.receivers import Receiver, Reception
     from otfs_torch.runtime.checks import NotApplicableError
     from otfs_torch.training.checkpoints import load_model, save_model
 
@@ -41,6 +45,8 @@ __all__ = [
     "NotApplicableError",
     "Observation",
     "Paths",
+    "Receiver",
+    "Reception",
     "Simulator",
     "benchmark",
     "coding",
@@ -48,9 +54,12 @@ __all__ = [
     "detectors",
     "estimators",
     "fading",
+    "impairments",
     "load_model",
+    "metrics",
     "operators",
     "pilots",
+    "receivers",
     "save_model",
     "sensing",
     "testing",
@@ -69,6 +78,8 @@ _HOMES = {
     "Observation": "link.observation",
     "Paths": "core.paths",
     "QAM": "core.constellations",
+    "Receiver": "receivers",
+    "Reception": "receivers",
     "Simulator": "link.simulator",
     "load_model": "training.checkpoints",
     "save_model": "training.checkpoints",

@@ -28,7 +28,7 @@ _derive = links._Derived.of
 def _with_shared_cache(link):
     """Lets equal built-in links share their dictionaries, which most tests would build again."""
     derived = _derive(link)
-    if not all(map(is_built_in, (link.waveform, link.pilots))):
+    if link.sent_for or not all(map(is_built_in, (link.waveform, link.pilots))):
         return derived
     key = repr(link.describe())
     cache = _caches[key] = _caches.pop(key, derived.cache)

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 
 import otfs_torch as ot
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.composing import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.waveforms import DZT, Ideal, Multicarrier, Sampled, Zak
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -97,7 +97,7 @@ def assert_same_figures(one, other):
 
 
 def experiment(overrides):
-    return Experiment(compose(overrides.split()))
+    return Setup(compose(overrides.split()))
 
 
 def run_notebook(file, folder, monkeypatch):

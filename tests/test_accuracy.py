@@ -6,16 +6,16 @@ import pytest
 import torch
 
 import otfs_torch as ot
-from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.composing import compose
 from otfs_torch.benchmark.experiments.methods import methods
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.sensing.measure import measure
 from tests.helpers import decibels, experiment, relative_error, simulator, vector
 
 
 def board(overrides, frames):
     nmse_only = [] if "detectors" in overrides else ["detectors=[]"]
-    experiment = Experiment(compose([*overrides.split(), *nmse_only]))
+    experiment = Setup(compose([*overrides.split(), *nmse_only]))
     settings = experiment.settings
     pilot = {name: settings[name] for name in ("pilot_snr_db", "pilot_peak_snr_db")}
     chosen = (methods(experiment, group).built for group in ("estimators", "detectors"))

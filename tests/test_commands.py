@@ -11,10 +11,9 @@ import yaml
 import otfs_torch as ot
 from benchmarks.figures import PaperFigure
 from benchmarks.leaderboard import POINTS
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.benchmark.experiments.methods import methods
-from otfs_torch.cli.board import leaderboard
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.composing import compose
+from otfs_torch.benchmark.experiments.methods import leaderboard, methods
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.runtime.catalog import GROUPS, options, summary
 from tests.conftest import without_rendering
 from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
@@ -98,7 +97,7 @@ def test_every_experiment_trains_and_ranks(name, command):
 @pytest.mark.parametrize("name", options("figure"))
 def test_every_figures_config_builds(name):
     for job, _ in PaperFigure(name, Path("unused")).runs():
-        experiment = Experiment(compose(job.overrides))
+        experiment = Setup(compose(job.overrides))
         assert experiment.points
         assert not methods(experiment, "estimators").skipped
 
@@ -150,7 +149,7 @@ def test_evaluating_does_not_load_lightning(tmp_path):
 
 def test_changing_a_group_leaves_nothing_of_the_old_choice():
     def built(*overrides):
-        return Experiment(compose(overrides))
+        return Setup(compose(overrides))
 
     assert list(leaderboard(built("+exp=mimo_rg", "estimators=[newton]")).board.estimators) == [
         "newton"

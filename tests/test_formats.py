@@ -72,3 +72,12 @@ def test_a_run_of_format_2_keeps_its_rate_and_ranks(command):
     columns = ["estimator", "rate", "rate_low", "nmse_rank", "nmse_gap_db", "ber_rank"]
     assert figures_of("run")[columns].notna().all(axis=None)
     pd.testing.assert_frame_equal(figures_of("o")[columns], figures_of("run")[columns])
+
+
+def test_a_run_of_format_3_keeps_its_own_metric_and_receiver(command):
+    shutil.copytree(ROOT / "tests/samples/v3/run", "run")
+    command("report", "run --out o")
+    stored, again = (figures_of(out).set_index("estimator") for out in ("run", "o"))
+    assert stored.surplus_rank["newton"] == 1
+    assert stored.nmse_db.isna()["mine"]
+    pd.testing.assert_frame_equal(again[stored.columns], stored)

@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from otfs_torch.benchmark.experiments.experiment import Experiment
+import otfs_torch as ot
+from otfs_torch.benchmark.experiments.composing import compose
 from otfs_torch.benchmark.experiments.settings import defaults
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.files.arrays import open_arrays
+from otfs_torch.results.upgrade import GAINED_OPTIONS
 from otfs_torch.runtime.catalog import options
+from otfs_torch.runtime.options import plain_defaults
 from otfs_torch.runtime.records import flattened
 from tests.helpers import ROOT, SMALL, figures_of, run_notebook
 from tests.release import surface
@@ -45,10 +48,24 @@ def test_every_exported_name_takes_the_calls_that_it_took(release):
             continue
         old, new = [p for p in old if not p[0].startswith("_")], today[name]
         old = [[*p[:2], CORRECTED_DEFAULTS.get((name, p[0]), p[2])] for p in old]
-        positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
+        positional = [p for p in old if p[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert new[: len(positional)] == positional, name
         assert all(p in new for p in old), name
         assert all(p[2] is not None for p in new if p not in old), name
+
+
+@every_release
+def test_old_records_gain_the_options_that_their_classes_have_gained(release):
+    for name, old in recorded(release, "names").items():
+        home, _, kind = name.partition(".")
+        if (
+            home in ("estimators", "detectors", "fading", "benchmark")
+            and kind[:1].isupper()
+            and "." not in kind
+        ):
+            today = plain_defaults(getattr(getattr(ot, home), kind))
+            gained = {key: x for key, x in today.items() if key not in [p[0] for p in old]}
+            assert gained.items() <= GAINED_OPTIONS.get(kind, {}).items(), name
 
 
 def test_objects_keep_their_attributes():
@@ -68,7 +85,7 @@ def test_every_setting_and_config_is_still_there(release):
 @every("experiments")
 def test_every_experiment_keeps_its_frames_points_and_rows(release, name, old):
     settings = compose([f"+exp={name}"])
-    experiment = Experiment(settings)
+    experiment = Setup(settings)
     assert flattened(old["frames"]).items() <= flattened(experiment.frame_identity()).items()
     assert [list(point) for point in experiment.points] == old["points"]
     assert settings["model.name"] == old["model"]

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import otfs_torch as ot
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.composing import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.runtime.catalog import options
 from tests.helpers import decibels, simulator
 
@@ -28,7 +28,7 @@ class Ridge(ot.estimators.Estimator):
 @pytest.mark.parametrize("name", options("exp"))
 def test_ridge_is_the_wiener_filter_on_every_single_antenna_experiment(name):
     smaller = ["grid.delay_bins=128", "grid.doppler_bins=32"] * (name in ("squint", "mimo_mmwave"))
-    experiment = Experiment(compose([f"+exp={name}", "tx_antennas=1", "rx_antennas=1", *smaller]))
+    experiment = Setup(compose([f"+exp={name}", "tx_antennas=1", "rx_antennas=1", *smaller]))
     link, frames = experiment.link, experiment.source.draw(2 if smaller else 16)
     seen = frames.observe(*max(experiment.points))
     found, wiener = (

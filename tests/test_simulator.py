@@ -4,8 +4,8 @@ import torch
 from torch.utils.data import DataLoader
 
 import otfs_torch as ot
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.composing import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.core.transforms import sfft
 from otfs_torch.data.stream import FrameStream
 from otfs_torch.linalg.tensors import energy
@@ -21,7 +21,7 @@ def draws(model, count=3000):
 
 @pytest.mark.parametrize("name", sorted(set(options("channel")) - {"path_list"}))
 def test_every_channel_has_unit_power_inside_its_spread(name):
-    model = Experiment(compose([f"channel={name}"])).channel
+    model = Setup(compose([f"channel={name}"])).channel
     rng = np.random.default_rng(0)
     found = [model.draw(rng, "test", index) for index in range(2000)]
     assert np.mean([np.sum(abs(draw.gain) ** 2) for draw in found]) == pytest.approx(1, abs=0.07)
@@ -143,7 +143,7 @@ def test_an_embedded_frame_is_one_tensor_with_no_data_in_its_guard():
 @pytest.mark.parametrize("tx", [1, 2, 3, 4])
 def test_overheads_of_the_mimo_papers_table_vi_come_out_of_the_layouts(tx):
     def overhead(*overrides):
-        return Experiment(compose([*overrides, f"tx_antennas={tx}"])).link.overhead
+        return Setup(compose([*overrides, f"tx_antennas={tx}"])).link.overhead
 
     assert overhead("+exp=mimo_rg") == pytest.approx(0.2)
     assert overhead("+exp=mimo_mmwave") == pytest.approx(0.11, abs=0.005)

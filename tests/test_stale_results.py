@@ -84,7 +84,7 @@ def test_an_earlier_versions_other_scores_are_made_again_with_a_notice(command, 
     shutil.copytree(ROOT / "tests/release/0.2.0/folders/ofdm", "o")
     line = "+exp=zak_hybrid waveform=ofdm pilots=scattered grid.delay_bins=16 grid.doppler_bins=8"
     line += " pilot_snr_db=[10] data_snr_db=[10] estimators=[ls,sbl,data_aided_newton,perfect]"
-    monkeypatch.setattr(ot.estimators.SBL, "_gains", ot.estimators.Wiener._gains)
+    monkeypatch.setattr(ot.estimators.SBL, "_variances", ot.estimators.Wiener._variances)
     printed = command("evaluate", line, "detectors=[tf_lmmse,lmmse] frames=4 out=o").err
     assert printed.count("scored again") == 1
     assert "sbl is scored again from its first frame: version 0.2.0 gave other" in printed

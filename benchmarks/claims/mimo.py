@@ -5,8 +5,8 @@ from typing import Any
 
 from benchmarks.claims.reading import Results, ber, nmse
 from benchmarks.claims.verdicts import Claim, Figure, largest, smallest
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.composing import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 
 _AT_4_DB = 28.08  # as pilot energy over noise, on System I's 256 pilot samples
 _RG_BL = {"rg_bl": "Tuned", "rg_bl_paper": "At the paper's settings"}
@@ -104,7 +104,7 @@ def _overheads() -> Iterator[Claim]:
         ("System I's embedded pilot", "+exp=mimo_embedded tx_antennas=1", 0.54, formula),
         ("System I's two embedded pilots", "+exp=mimo_embedded", 0.83, formula),
     ):
-        ours = Figure.exact(Experiment(compose(overrides.split())).link.overhead)
+        ours = Figure.exact(Setup(compose(overrides.split())).link.overhead)
         text = f"Table VI: the overhead of {name} is {stated}"
         yield Claim(text, "", "The overhead", ours, stated - 5e-3, stated + 5e-3, cause)
 

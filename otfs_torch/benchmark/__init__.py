@@ -1,5 +1,6 @@
-"""Leaderboards: the sweep, and the oracles and bounds that may see the truth."""
+"""Leaderboards: experiments, the sweep, and the oracles and bounds that may see the truth."""
 
+from otfs_torch.benchmark.experiments.named import Experiment
 from otfs_torch.benchmark.sweeping import sweep
 from otfs_torch.metrics.bayes import Bayes
 from otfs_torch.metrics.bounds import CRLB, Genie
@@ -9,6 +10,7 @@ __all__ = [
     "CRLB",
     "Bayes",
     "ClosedForm",
+    "Experiment",
     "Genie",
     "IgnoreSquint",
     "Perfect",

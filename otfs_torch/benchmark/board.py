@@ -2,19 +2,30 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from torch import nn
 
 from otfs_torch.benchmark.identity import frames_identity
+from otfs_torch.impairments.base import Impairment
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import sent_samples
+from otfs_torch.metrics.base import Metric
 from otfs_torch.metrics.oracles import Oracle
+from otfs_torch.metrics.scores import usual_metrics
+from otfs_torch.receivers.base import Receiver
 from otfs_torch.results.cell import Cell, Point
-from otfs_torch.results.record import Airtime, BoardDescription, MethodDescription
+from otfs_torch.results.record import (
+    Airtime,
+    BoardDescription,
+    MethodDescription,
+    MetricDescription,
+)
+from otfs_torch.results.store import FRAME
+from otfs_torch.results.table import COLUMNS, metric_columns
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.options import is_built_in, options_of, plain_defaults
 from otfs_torch.runtime.training_record import training_record
@@ -40,7 +51,10 @@ def _method_facts(method: Method, source: FrameSource, paths: int) -> MethodDesc
     uses = "data" if getattr(method, "uses_data", True) else "pilot"
     facts = MethodDescription(kind_of(method), uses=uses, told=_told(method, paths))
     if isinstance(method, Oracle):
-        reason = method.no_bound(frames_identity(source))
+        drawing = frames_identity(source)
+        reason = method.no_bound(drawing)
+        if method.kind == "bound" and "impairments" in drawing:
+            reason = "no bound here, as it does not know the impairments"
         return replace(facts, kind="oracle", note=reason) if reason else facts
     parameters = sum(weight.numel() for weight in method.parameters())
     return replace(facts, parameters=parameters or None, training=training_record(method))
@@ -48,7 +62,10 @@ def _method_facts(method: Method, source: FrameSource, paths: int) -> MethodDesc
 
 @dataclass(frozen=True)
 class Board:
-    """Every estimator with every detector at every point, on the same frames."""
+    """Every estimator with every detector at every point, on the same frames.
+
+    `estimators` may also hold oracles and whole receivers. `metrics` are those beyond the usual.
+    """
 
     source: FrameSource
     estimators: Mapping[str, Method]
@@ -56,25 +73,68 @@ class Board:
     points: Sequence[Point]
     split: str = "test"
     with_rate: bool = True
+    metrics: Mapping[str, Metric] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        usual, given = usual_metrics(self.source.link, with_rate=True), {}
+        for name, metric in self.metrics.items():
+            if not isinstance(metric, Metric):
+                raise TypeError(f"metrics.{name} must be a Metric, not {type(metric).__name__}.")
+            if type(metric) is type(usual.get(name)):
+                object.__setattr__(self, "with_rate", self.with_rate or name == "rate")
+            elif {*metric_columns(name)} & {*COLUMNS, *usual, *(FRAME.names or ())}:
+                raise ValueError(f"metrics.{name} has the name of a column. Give it another.")
+            else:
+                given[name] = metric
+        object.__setattr__(self, "metrics", given)
+
+    @cached_property
+    def all_metrics(self) -> dict[str, Metric]:
+        """Those of every board, and then its own."""
+        return usual_metrics(self.source.link, self.with_rate) | dict(self.metrics)
+
+    @property
+    def impairments(self) -> Sequence[Impairment]:
+        return getattr(self.source, "impairments", ())
 
     def cells(self) -> list[Cell]:
         """Its rows, in the order of the results."""
+
+        def detectors(method: Method) -> list[str]:
+            is_detected = kind_of(method) != "bound" and not isinstance(method, Receiver)
+            return list(self.detectors) * is_detected or [""]
+
         return [
             Cell(self.source.name, label, detector, *point)
             for label, method in self.estimators.items()
-            for detector in ([] if kind_of(method) == "bound" else list(self.detectors)) or [""]
+            for detector in detectors(method)
             for point in self.points
         ]
 
     @cached_property
+    def parts(self) -> list[object]:
+        """All whose code a worker runs, with the methods inside others."""
+        methods = [*self.estimators.values(), *self.detectors.values()]
+        owners = (part for part in methods if isinstance(part, nn.Module))
+        # A class answers for its own layers, but not for a method that it was given.
+        given = (
+            x for part in owners for inner in part.modules() for x in options_of(inner).values()
+        )
+        source = (
+            self.source,
+            getattr(self.source, "channel", self.source),
+            self.source.link.waveform,
+        )
+        wrapped = (x for x in given if isinstance(x, nn.Module))
+        return [*methods, *wrapped, *source, *self.impairments, *self.metrics.values()]
+
+    @cached_property
     def is_built_in(self) -> bool:
         """Whether no class of a user's takes part in it."""
-        link = self.source.link
-        parts: list[object] = [*self.estimators.values(), *self.detectors.values(), link.waveform]
-        inner = [x for part in parts if isinstance(part, nn.Module) for x in part.modules()]
-        parts += [self.source, getattr(self.source, "channel", self.source)]
+        inner = [x for part in self.parts if isinstance(part, nn.Module) for x in part.modules()]
         return all(
-            is_built_in(x) or type(x).__module__.startswith("torch.") for x in (*parts, *inner)
+            is_built_in(x) or type(x).__module__.startswith("torch.")
+            for x in (*self.parts, *inner, self.source.link.pilots)
         )
 
     @property
@@ -97,6 +157,10 @@ class Board:
             Airtime(sent, sent / bins * link.tx_antennas / link.grid.size),
             [coder.words, coder.message_bits] if coder else None,
             self.with_rate,
+            {
+                name: MetricDescription(metric.title or name, metric.higher_is_better)
+                for name, metric in self.metrics.items()
+            },
         )
 
     @property

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from types import CodeType
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.fading.path_list import PathList
+from otfs_torch.impairments.base import Impairment
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Simulator
@@ -92,16 +93,25 @@ def method_identity(method: object, link: Link, with_weights: bool = True) -> di
     return found | {"assume": _plain(assumed) or None}
 
 
+def impairments_identity(impairments: Sequence[Impairment]) -> dict[str, Any]:
+    """Their classes and options in order, under one key that a clean link does not have."""
+    return {"impairments": _plain(impairments)} if impairments else {}
+
+
 def frames_identity(source: FrameSource) -> dict[str, Any]:
     """All that decides the frames of `source`."""
     if isinstance(source, Simulator):
-        return _plain(source.link.describe()) | {
-            "channel": identity(source.channel),
-            "seed": source.seed,
-            "whole_bins": source.whole_bins,
-            "antenna_gains": source.antenna_gains,
-            "dtype": str(source.dtype).removeprefix("torch."),
-        }
+        return (
+            _plain(source.link.describe())
+            | impairments_identity(source.impairments)
+            | {
+                "channel": identity(source.channel),
+                "seed": source.seed,
+                "whole_bins": source.whole_bins,
+                "antenna_gains": source.antenna_gains,
+                "dtype": str(source.dtype).removeprefix("torch."),
+            }
+        )
     recorded = getattr(source, "identity", None)
     if recorded is None:
         return _plain(source.link.describe()) | {"channel": source.name}

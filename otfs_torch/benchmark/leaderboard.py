@@ -19,7 +19,7 @@ from otfs_torch.benchmark.replay import changed_cells
 from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
-from otfs_torch.report.about import about_link, peak_to_average_db
+from otfs_torch.report.about import about_impairments, about_link, peak_to_average_db
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.folder import SCORES, claim, exclusive
 from otfs_torch.results.merge import Outcome, read_runs
@@ -116,8 +116,8 @@ class Leaderboard:
         trained_here = trainee and board.estimators[trainee.label]
         found = {
             f"{group}.{label}": method_identity(x, board.source.link, x is not trained_here)
-            for group, own in (("estimators", board.estimators), ("detectors", board.detectors))
-            for label, x in own.items()
+            for group in ("estimators", "detectors", "metrics")
+            for label, x in getattr(board, group).items()
         }
         if trainee:
             # These hold the folder to one model, also before any of its rows is scored.
@@ -130,7 +130,9 @@ class Leaderboard:
         ratio = peak_to_average_db(frames, frames.levels(*point)[1])
         peak = f"{ratio:.1f} dB at pilot SNR {point[0]:.4g} dB and data SNR {point[1]:.4g} dB"
         about = ReportContext(
-            about_link(source.link, source.name) | {"Peak to average power": peak},
+            about_link(source.link, source.name)
+            | about_impairments(board.impairments)
+            | {"Peak to average power": peak},
             source.link.layout.shares_frame,
             plan.pilot_setting,
             list(board.picture_point),
@@ -161,6 +163,9 @@ class Leaderboard:
         if trainee and not trainee.restore():
             scored = {cell.estimator for cell in store.extents()} & {trainee.label}
             again = {f"estimators.{label}": "it is trained anew." for label in scored}
+        if added := ", ".join(self.board.metrics.keys() - stored.facts.metrics.keys()):
+            scored = {cell.estimator for cell in store.extents()}
+            again |= {f"estimators.{label}": f"it lacks {added}." for label in sorted(scored)}
         dropped = again.keys() | stored.outdated().keys()
 
         def kept(group: str, methods: Mapping[str, Any]) -> dict[str, Any]:
@@ -194,7 +199,7 @@ class Leaderboard:
     def score(self, out: Path) -> None:
         """Score whatever the claimed folder does not hold yet."""
         bar = Progress(console=Console(stderr=True), transient=True)
-        with closing(Store(out / SCORES)) as store, bar:
+        with closing(Store(out / SCORES, totals=self.board.facts.totals)) as store, bar:
             gaps = (
                 gap for cell in self._cells() for gap in store.missing(cell, self.plan.own_frames)
             )

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -48,7 +47,11 @@ class Runner:
             progress,
         )
         self._batch = BatchScorer(board, resources.device)
-        for module in (*board.estimators.values(), *board.detectors.values()):
+        for module in (
+            *board.estimators.values(),
+            *board.detectors.values(),
+            *board.metrics.values(),
+        ):
             if isinstance(module, nn.Module):
                 module.to(resources.device).eval()
 
@@ -62,17 +65,15 @@ class Runner:
                 count *= 2
                 self._fill(cells, frames[:count])
 
-    def scored(self, cell: Cell, frames: range) -> np.ndarray:
+    def scored(self, cell: Cell, frames: range) -> Scores:
         """The scores of one batch, which are not stored."""
         with _one_thread_an_operation():
-            return self._batch(frames, [cell])[cell].frames
+            return self._batch(frames, [cell])[cell]
 
     def _is_sure(self, cell: Cell, count: int, precision: float) -> bool:
-        frames = self._store.scores(cell).frames[:count]
-        if cell.detector:
-            return ber_interval(frames, self._board.source.link.frame_bits).is_within(precision)
-        nmse = nmse_interval(frames)
-        return nmse is None or nmse.is_within(precision)
+        scores = Scores(self._store.scores(cell).frames[:count])
+        interval = ber_interval(scores) or nmse_interval(scores)
+        return interval is None or interval.is_within(precision)
 
     def _batches(
         self, gaps: dict[Cell, list[range]], frames: range

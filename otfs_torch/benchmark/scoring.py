@@ -1,11 +1,10 @@
-"""Scores one estimator on one batch. A failure costs only the frames that it hits."""
+"""Scores one row's method on one batch. A failure costs only the frames and cells that it hits."""
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,18 +12,20 @@ from torch import Tensor
 
 from otfs_torch.benchmark.board import Board
 from otfs_torch.core.channel import Channel
-from otfs_torch.detectors.base import Detection
-from otfs_torch.detectors.soft_bits import bit_rate, honest_logits
-from otfs_torch.link.frames import Frames
-from otfs_torch.link.observation import Observation
+from otfs_torch.link.frames import Frames, outside
+from otfs_torch.link.link import Link
+from otfs_torch.metrics.base import Metric, Watched
 from otfs_torch.metrics.oracles import Oracle
+from otfs_torch.receivers.base import Receiver, Reception
+from otfs_torch.receivers.coherent import detected, estimated
 from otfs_torch.results.cell import Cell, Point
-from otfs_torch.results.store import Scores, blank_scores
-from otfs_torch.runtime.accuracy import collecting_remarks
+from otfs_torch.results.store import Scores
+from otfs_torch.runtime.accuracy import collecting_remarks, warn_inaccurate
 from otfs_torch.runtime.memory import is_out_of_memory
-from otfs_torch.runtime.options import is_built_in
+from otfs_torch.runtime.options import is_stateless
 
 T = TypeVar("T")
+Fields = dict[str, Any]
 
 
 def _timed(work: Callable[[], T], device: torch.device) -> tuple[T, float]:
@@ -39,43 +40,52 @@ def _timed(work: Callable[[], T], device: torch.device) -> tuple[T, float]:
     return result, time.perf_counter() - start
 
 
-@dataclass(frozen=True)
-class _Estimate:
-    channel: Channel | None
-    nmse: Tensor
-    seconds: float
+def _reason(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+
+
+def _values(metric: Metric, frames: Frames, reception: Reception) -> np.ndarray | None:
+    found = metric(frames, reception)
+    if found is None:
+        return None
+    if not isinstance(found, Tensor) or found.shape != (len(frames),) or found.is_complex():
+        raise ValueError(f"it must give one real value for each of the {len(frames)} frames")
+    return found.double().numpy(force=True)
 
 
 class Scorer:
-    """Runs the estimator `label` of `board`."""
+    """Runs the estimator, oracle or receiver `label` of `board`."""
 
     def __init__(self, board: Board, label: str) -> None:
         self._board, self._method = board, board.estimators[label]
+        own = getattr(self._method, "link", None)
+        self._link = own if isinstance(own, Link) else board.source.link
         self._is_warm = False
-        # A user's estimator may keep state between calls, so threads take turns with it.
-        self._turn = nullcontext() if is_built_in(self._method) else threading.Lock()
-        shares_frame = board.source.link.layout.shares_frame
-        self._uses_data = shares_frame or getattr(self._method, "uses_data", True)
+        # A method may keep state between calls, so threads take turns with it.
+        self._turn = nullcontext() if is_stateless(self._method) else threading.Lock()
+        self._is_whole = isinstance(self._method, Receiver)
+        # Behind an impairment, all that is received may depend on both SNRs.
+        is_coupled = board.source.link.layout.shares_frame or board.impairments or self._is_whole
+        self._uses_data = bool(is_coupled) or getattr(self._method, "uses_data", True)
         self._uses_pilot = not isinstance(self._method, Oracle) or self._method.uses_pilot
 
-    def estimate(self, frames: Frames, point: Point) -> _Estimate:
-        """The estimate at `point`. An estimator is shown the observation and nothing else."""
-        seen = frames.observe(*point, with_data=self._uses_data)
-        method, device = self._method, frames.gain.device
+    def _receive(self, frames: Frames, point: Point) -> tuple[Reception, Fields]:
+        """The reception at `point`. An estimator is shown the observation and nothing else."""
+        seen, method = frames.observe(*point, with_data=self._uses_data), self._method
         with self._turn:
             found, seconds = _timed(
-                lambda: method(frames, seen) if isinstance(method, Oracle) else method(seen), device
+                lambda: (
+                    method(frames, seen) if isinstance(method, Oracle) else estimated(method, seen)
+                ),
+                frames.gain.device,
             )
-        if isinstance(method, Oracle) and isinstance(found, Tensor):
-            return _Estimate(None, found, seconds)
-        if not isinstance(found, Channel):
-            raise TypeError(f"it returned a {type(found).__name__}, not a Channel")
-        nmse = frames.nmse(found)
-        if nmse.shape != (len(frames),):
-            raise ValueError(f"it returned {list(found.batch_shape)} channels for one batch")
-        if not nmse.isfinite().all():
-            raise FloatingPointError("the estimate is not finite")
-        return _Estimate(found, nmse, seconds)
+        fields: Fields = {"estimate_seconds": seconds / len(frames)}
+        if isinstance(found, Tensor):  # a bound that has no estimate
+            return Reception(), fields | {"nmse": found.numpy(force=True)}
+        reception = found if isinstance(found, Reception) else Reception(found)
+        if reception.channel is None and not self._is_whole:
+            raise TypeError("it gave no channel; a method of bits alone is an ot.Receiver")
+        return reception, fields
 
     def warm_up(self, frame: Frames) -> Channel | None:
         """The estimate of one untimed `frame`, the first time: it builds the dictionaries."""
@@ -83,104 +93,103 @@ class Scorer:
             return None
         self._is_warm = True
         with suppress(Exception), collecting_remarks():  # scoring meets and reports the same
-            return self.estimate(frame, self._board.picture_point).channel
+            return self._receive(frame, self._board.picture_point)[0].channel
         return None
+
+    def _measured(
+        self, frames: Frames, reception: Reception, metrics: Mapping[str, Metric]
+    ) -> tuple[Fields, dict[str, Metric]]:
+        """The scores of `metrics`, and those metrics that missed a part of `reception`."""
+        scores, waiting = {}, {}
+        for name, metric in metrics.items():
+            watched = Watched(reception)
+            try:
+                if (values := _values(metric, frames, watched)) is not None:
+                    scores[name] = values
+            except Exception as error:
+                if name not in self._board.metrics or is_out_of_memory(error):
+                    raise
+                if not watched.was_lacking:  # a user's metric fails alone
+                    warn_inaccurate(f"the metric {name} failed ({_reason(error)})")
+            if watched.was_lacking:
+                waiting[name] = metric
+        return scores, waiting
 
     def score(self, frames: Frames, first: int, cells: Sequence[Cell]) -> dict[Cell, Scores]:
         """The scores of `frames`, which are numbered from `first`, in each of `cells`."""
-        sharing: dict[tuple[float, ...], list[Cell]] = {}
-        for cell in cells:
-            key = cell.point if self._uses_data else cell.point[: int(self._uses_pilot)]
-            sharing.setdefault(key, []).append(cell)
+        sharing = _grouped(
+            cells, lambda x: x.point if self._uses_data else x.point[: int(self._uses_pilot)]
+        )
         return {
             cell: scores
-            for group in sharing.values()
+            for group in sharing
             for cell, scores in self._score_group(frames, first, group).items()
         }
 
     def _score_group(self, frames: Frames, first: int, cells: list[Cell]) -> dict[Cell, Scores]:
         """Cells that share one estimate. Each fails alone."""
-        blank = blank_scores(len(frames))
-        blank["frame"] = first + np.arange(len(frames))
-        blank["identity"] = frames.identity.numpy(force=True)
-        blank["nmse"], blank["outside"] = 1, frames.outside.numpy(force=True)
+        fields: Fields = {
+            "frame": first + np.arange(len(frames)),
+            "identity": frames.identity.numpy(force=True),
+            "outside": outside(frames, self._link).numpy(force=True),
+        }
+        # The lowest data SNR of the board, so that the order of work changes no rounding.
+        data = min(point.data_snr_db for point in self._board.points)
+        point = cells[0].point if self._uses_data else Point(cells[0].pilot_snr_db, data)
         try:
-            # The lowest data SNR of the board, so that the order of work changes no rounding.
-            data = min(point.data_snr_db for point in self._board.points)
-            point = cells[0].point if self._uses_data else Point(cells[0].pilot_snr_db, data)
             with collecting_remarks() as remarks:
-                estimate = self.estimate(frames, point)
+                estimate, own = self._receive(frames, point)
+                scores, waiting = self._measured(frames, estimate, self._board.all_metrics)
         except Exception as error:
-            return self._after_failure(frames, first, cells, blank, error)
-        blank["nmse"] = estimate.nmse.numpy(force=True)
-        blank["estimate_seconds"] = estimate.seconds / len(frames)
-        alike: dict[tuple[str, float], list[Cell]] = {}
-        for cell in cells:
-            alike.setdefault((cell.detector, cell.data_snr_db), []).append(cell)
+            return self._after_failure(frames, cells, fields, error)
+        fields |= scores | own
         scored: dict[Cell, Scores] = {}
-        for own in alike.values():
+        for alike in _grouped(cells, lambda x: (x.detector, x.data_snr_db)):
             try:
                 with collecting_remarks() as more:
-                    rows = self._detect(frames, estimate, own[0], blank.copy()).frames
-                scored |= dict.fromkeys(own, Scores(rows, next(iter(remarks + more), "")))
+                    own = self._detect(frames, estimate, alike[0], waiting)
+                remark = next(iter(remarks + more), "")
+                scored |= dict.fromkeys(alike, Scores.of(fields | own, remark))
             except Exception as error:
-                scored |= self._after_failure(frames, first, own, blank.copy(), error)
+                scored |= self._after_failure(frames, alike, fields, error)
         return scored
 
-    def _after_failure(
-        self, frames: Frames, first: int, cells: list[Cell], rows: np.ndarray, error: Exception
-    ) -> dict[Cell, Scores]:
-        """The halves are tried on their own, down to the frames that fail."""
-        if len(frames) == 1 and is_out_of_memory(error):
-            raise MemoryError(f"{cells[0].estimator} ran out of memory on frame {first}") from error
-        if len(frames) == 1:
-            return dict.fromkeys(cells, _failed(frames, rows, error))
-        half = len(frames) // 2
-        early = self._score_group(frames[:half], first, cells)
-        late = self._score_group(frames[half:], first + half, cells)
-        return {cell: Scores.join([early[cell], late[cell]]) for cell in cells}
-
-    def _detect(self, frames: Frames, estimate: _Estimate, cell: Cell, rows: np.ndarray) -> Scores:
+    def _detect(
+        self, frames: Frames, estimate: Reception, cell: Cell, metrics: Mapping[str, Metric]
+    ) -> Fields:
         if not cell.detector:
-            return Scores(rows)
-        seen: Observation = frames.observe(*cell.point)
-        detector = self._board.detectors[cell.detector]
+            return {}
+        seen, detector = frames.observe(*cell.point), self._board.detectors[cell.detector]
+        reception, seconds = _timed(
+            lambda: detected(frames.link, detector, estimate, seen), frames.gain.device
+        )
+        scores = self._measured(frames, reception, metrics)[0]
+        return scores | {"detect_seconds": seconds / len(frames)}
 
-        def detect() -> tuple[Detection, Tensor]:
-            detection = detector(estimate.channel, seen)
-            if not detection.scaled.isfinite().all():
-                raise FloatingPointError(f"{cell.detector} gave symbols that are not finite")
-            return detection, detection.bits
+    def _after_failure(
+        self, frames: Frames, cells: list[Cell], fields: Fields, error: Exception
+    ) -> dict[Cell, Scores]:
+        """The halves are tried on their own, down to the frames that fail.
 
-        (detection, bits), seconds = _timed(detect, frames.gain.device)
-        wrong = bits.reshape(frames.bits.shape) != frames.bits
-        wrong = wrong.reshape(len(frames), -1, frames.link.constellation.bits_per_symbol)
-        rows["bit_errors"] = wrong.sum((1, 2)).numpy(force=True)
-        rows["symbol_errors"] = wrong.any(2).sum(1).numpy(force=True)
-        rows["detect_seconds"] = seconds / len(frames)
-        if self._board.with_rate or frames.link.coder:
-            assert estimate.channel is not None
-            logits = honest_logits(frames.link, detector, estimate.channel, seen, detection)
-            _score_soft_bits(frames, logits, rows)
-        return Scores(rows)
-
-
-def _score_soft_bits(frames: Frames, logits: Tensor, rows: np.ndarray) -> None:
-    if not logits.isfinite().all():
-        raise FloatingPointError("the logits are not finite")
-    rows["rate"] = bit_rate(logits, frames.bits.flatten(1)).numpy(force=True)
-    if (coder := frames.link.coder) and frames.message is not None:
-        wrong = coder.decode(logits).message.ne(frames.message).unflatten(1, (coder.words, -1))
-        rows["block_errors"] = wrong.any(2).sum(1).numpy(force=True)
-        rows["coded_bit_errors"] = wrong.sum((1, 2)).numpy(force=True)
+        Such a frame has each metric's score of a failure, unless `fields` has a real one.
+        """
+        first, half = int(fields["frame"][0]), len(frames) // 2
+        if half:
+            early = self._score_group(frames[:half], first, cells)
+            late = self._score_group(frames[half:], first + half, cells)
+            return {cell: Scores.join([early[cell], late[cell]]) for cell in cells}
+        if is_out_of_memory(error):
+            raise MemoryError(f"{cells[0].estimator} ran out of memory on frame {first}") from error
+        failed = {name: metric.failed for name, metric in self._board.all_metrics.items()}
+        if not (cells[0].detector or self._is_whole):
+            failed = {
+                name: x for name, x in failed.items() if name in ("nmse", *self._board.metrics)
+            }
+        return dict.fromkeys(cells, Scores.of(failed | fields | {"failed": True}, _reason(error)))
 
 
-def _failed(frame: Frames, rows: np.ndarray, error: Exception) -> Scores:
-    """A failed frame scores as no estimate and a guess: an NMSE of one and half its bits wrong."""
-    bits, constellation = frame.bits.numel(), frame.link.constellation
-    rows["failed"], rows["bit_errors"] = True, bits // 2
-    rows["symbol_errors"] = bits // constellation.bits_per_symbol * (1 - 1 / constellation.order)
-    rows["rate"] = 0
-    if coder := frame.link.coder:
-        rows["block_errors"], rows["coded_bit_errors"] = coder.words, coder.message_bits // 2
-    return Scores(rows, " ".join(f"{type(error).__name__}: {error}".split())[:300])
+def _grouped(cells: Iterable[Cell], key: Callable[[Cell], object]) -> list[list[Cell]]:
+    groups: dict[object, list[Cell]] = {}
+    for cell in cells:
+        groups.setdefault(key(cell), []).append(cell)
+    return list(groups.values())

@@ -11,17 +11,19 @@ from otfs_torch.benchmark.board import PILOT_SETTINGS, Board, Method, pilot_sett
 from otfs_torch.benchmark.leaderboard import Leaderboard, Plan
 from otfs_torch.benchmark.resources import Resources
 from otfs_torch.link.frames import FrameSource
+from otfs_torch.metrics.base import Metric
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.options import label_of
 
 
-def _labelled(name: str, methods: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
+def labelled(name: str, methods: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:
+    """`methods` by label: their own, or else their classes' in snake case."""
     if isinstance(methods, Mapping):
         return {str(label): method for label, method in methods.items()}
-    labelled = {label_of(type(method)): method for method in methods}
-    if len(labelled) < len(methods):
+    found = {x.name if isinstance(x, Metric) else label_of(type(x)): x for x in methods}
+    if len(found) < len(methods):
         raise ValueError(f"{name} holds one class twice. Pass a dict from labels to {name}.")
-    return labelled
+    return found
 
 
 def sweep(
@@ -43,12 +45,14 @@ def sweep(
     name: str = "sweep",
     unseen: bool = False,
     rate: bool = True,
+    metrics: Mapping[str, Metric] | Sequence[Metric] = (),
 ) -> pd.DataFrame:
     """Score every estimator with every detector at every pair of SNRs, on the same frames.
 
     Args:
         source: a `Simulator`.
         estimators, detectors: lists, or dicts from labels. No detectors gives the NMSE alone.
+            `estimators` may also hold bounds, and whole receivers.
         pilot_snr_db, pilot_to_data_db, pilot_peak_snr_db: exactly one, in dB.
         data_snr_db: in dB.
         frames: how many, or with `precision` the most.
@@ -60,6 +64,7 @@ def sweep(
         name: the report's title.
         unseen: also test trained models on other paths and beyond their range of SNRs.
         rate: score the achievable rate too, which can take a second detection.
+        metrics: further scores, each with columns of its own.
 
     Returns:
         The rows of `results.csv`. A frame on which a method fails is counted in `failed_frames`.
@@ -68,11 +73,12 @@ def sweep(
     pilot = dict(zip(PILOT_SETTINGS, levels, strict=True))
     board = Board(
         source,
-        _labelled("estimators", estimators),
-        _labelled("detectors", detectors),
+        labelled("estimators", estimators),
+        labelled("detectors", detectors),
         points_of(source.link, pilot, data_snr_db),
         split,
         checks.flag("rate", rate),
+        labelled("metrics", metrics),
     )
     plan = Plan(str(name), frames, precision, unseen, pilot_setting(pilot))
     leaderboard = Leaderboard(board, plan, Resources(batch_size, workers, device=device))

@@ -1,5 +1,6 @@
 """Boards that test trained models outside their training."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -49,12 +50,17 @@ def _unseen_family(link: Link, models: Models) -> ChannelModel | None:
 
 def _drawn_alike(source: FrameSource, channel: ChannelModel) -> Simulator:
     """Frames of `channel`, with the seed and the other settings of `source`."""
+    if isinstance(source, Simulator):  # it may be of a user's own kind
+        alike = copy.copy(source)
+        alike.channel, alike.name = channel, channel.name
+        return alike
     drawing = frames_identity(source)
     named = {
         name: drawing[name] for name in ("seed", "whole_bins", "antenna_gains") if name in drawing
     }
     dtype = getattr(torch, drawing.get("dtype", "complex64"))
-    return Simulator(source.link, channel, dtype=dtype, **named)
+    impairments = getattr(source, "impairments", ())
+    return Simulator(source.link, channel, dtype=dtype, impairments=impairments, **named)
 
 
 def unseen_boards(main: Board, models: Models) -> list[Board]:
@@ -67,7 +73,7 @@ def unseen_boards(main: Board, models: Models) -> list[Board]:
     }
     data = max(point.data_snr_db for point in main.points)
     beyond = [Point(level, data) for level in unseen_snrs(main, models)]
-    plain = replace(main, estimators=rivals, detectors={})
+    plain = replace(main, estimators=rivals, detectors={}, metrics={})
     boards = [replace(plain, points=beyond)] if beyond else []
     family = _unseen_family(main.source.link, models)
     if family is not None and family.name != main.source.name:

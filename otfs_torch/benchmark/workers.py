@@ -14,6 +14,7 @@ from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores
 from otfs_torch.runtime import pools
 from otfs_torch.runtime.memo import Memo
+from otfs_torch.runtime.options import is_stateless
 
 _MOST_THREADS = 4  # beyond that, threads mostly wait for the interpreter
 # Bins over all frames and cells, from which it pays to start each kind of process.
@@ -50,12 +51,13 @@ def _in_new_process(board: Board) -> BatchScorer:
 def pool_for(scorer: BatchScorer, board: Board, resources: Resources, frames: int) -> pools.Pool:
     """Workers for so many `frames` over all cells.
 
-    Threads wait for the interpreter in small operations, so processes are faster. But a user's
-    class may keep state that its owner reads afterwards, so it stays here if threads can serve.
+    Threads wait for the interpreter in small operations, so processes are faster. But a class may
+    keep state that its owner reads afterwards, so it stays here if threads can serve, unless it
+    says that it `is_stateless`.
     """
     count, bins, found = resources.worker_count, frames * board.source.link.grid.size, None
     if count > 1 and torch.device(resources.device).type == "cpu":
-        if board.is_built_in and (resources.workers or bins > _WORTH_FORKS):
+        if all(map(is_stateless, board.parts)) and (resources.workers or bins > _WORTH_FORKS):
             found = pools.forks(scorer, count)
         if not found and count > _MOST_THREADS and (resources.workers or bins > _WORTH_PROCESSES):
             found = pools.processes(scorer, count)

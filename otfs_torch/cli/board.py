@@ -1,24 +1,18 @@
-"""From settings to a `Leaderboard`, and from that to the terminal: what two commands share."""
+"""From a `Leaderboard` to its folder, W&B and the terminal: what two commands share."""
 
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import yaml
-from torch import nn
 
-from otfs_torch.benchmark.board import Board, pilot_setting
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.benchmark.experiments.methods import checkpoints, methods
 from otfs_torch.benchmark.experiments.settings import Settings
-from otfs_torch.benchmark.leaderboard import Leaderboard, Plan, Trainee
+from otfs_torch.benchmark.experiments.setup import Setup
+from otfs_torch.benchmark.leaderboard import Leaderboard
 from otfs_torch.cli.errors import FailedFramesError, checking
-from otfs_torch.link.simulator import OutsideSpreadWarning
 from otfs_torch.report.tracking import MODES, Destination, Tracker
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.records import write_text
@@ -49,33 +43,8 @@ def _destination(settings: Settings, name: str) -> Destination:
     )
 
 
-def leaderboard(
-    experiment: Experiment, trainee: tuple[nn.Module, Trainee] | None = None
-) -> Leaderboard:
-    """The experiment's board. Building it checks every setting and does no work."""
-    settings = experiment.settings
-    warnings.simplefilter("ignore", OutsideSpreadWarning)  # the rows' notes say it
-    split = checks.choice("split", settings["split"], ("test", "validation"))
-    _destination(settings, "")
-    estimators, detectors = methods(experiment, "estimators"), methods(experiment, "detectors")
-    for name, model in checkpoints(experiment):
-        estimators.add(name, model)
-    row = trainee and replace(trainee[1], label=estimators.add(trainee[1].label, trainee[0]))
-    plan = Plan(
-        str(settings["name"]),
-        **{name: settings[name] for name in ("frames", "precision", "unseen", "pieces", "piece")},
-        pilot_setting=pilot_setting(settings.values),
-        skipped=estimators.skipped | detectors.skipped,
-    )
-    rate = checks.flag("rate", settings["rate"])
-    board = Board(
-        experiment.source, estimators.built, detectors.built, experiment.points, split, rate
-    )
-    return Leaderboard(board, plan, experiment.resources, row)
-
-
 @contextmanager
-def running(board: Leaderboard, experiment: Experiment) -> Iterator[Tracker]:
+def running(board: Leaderboard, experiment: Setup) -> Iterator[Tracker]:
     """Hold `out` and its W&B run. After the block, score the board and show it."""
     from otfs_torch.report import terminal  # matplotlib is slow to import
     from otfs_torch.report.views import View
@@ -83,12 +52,13 @@ def running(board: Leaderboard, experiment: Experiment) -> Iterator[Tracker]:
     out, settings = experiment.out, experiment.settings
     with ExitStack() as stack:
         with checking():
+            destination = _destination(settings, board.plan.name)
             stack.enter_context(board.claimed(out))
         write_text(out / "config.yaml", yaml.safe_dump(settings.values, sort_keys=False))
         print(f"Writing to {out}", flush=True)
         for label, reason in board.plan.skipped.items():
             print(f"Skipping {label}: {reason}", file=sys.stderr)
-        tracker = Tracker(_destination(settings, board.plan.name), out, settings.values)
+        tracker = Tracker(destination, out, settings.values)
         try:
             yield tracker
             board.score(out)

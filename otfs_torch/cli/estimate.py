@@ -9,9 +9,9 @@ from typing import Any
 import yaml
 from torch import nn
 
-from otfs_torch.benchmark.experiments.experiment import Experiment
 from otfs_torch.benchmark.experiments.methods import checkpoints, methods
 from otfs_torch.benchmark.experiments.settings import Settings
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.sent_link import adopt_link
 from otfs_torch.estimators import Newton
@@ -26,7 +26,7 @@ from otfs_torch.runtime import checks
 from otfs_torch.runtime.records import write_text
 
 
-def _estimators(experiment: Experiment) -> dict[str, nn.Module]:
+def _estimators(experiment: Setup) -> dict[str, nn.Module]:
     """Those that were typed, or `newton`. A recording's paths may stray from the spread."""
     settings = experiment.settings
     entries = settings["estimators"]
@@ -50,7 +50,7 @@ def _estimators(experiment: Experiment) -> dict[str, nn.Module]:
     return found
 
 
-def _given_levels(experiment: Experiment, sent: Sent | None) -> dict[str, tuple[Any, str]]:
+def _given_levels(experiment: Setup, sent: Sent | None) -> dict[str, tuple[Any, str]]:
     settings = experiment.settings
     energy, origin = settings["pilot_energy"], "from the command"
     if energy is None and settings.was_typed("pilot_to_data_db"):
@@ -84,8 +84,8 @@ def estimate(settings: Settings) -> None:
         with checking():
             if settings["recording"] is None:
                 raise ValueError("recording is not set. Add recording=FILE.")
-            sent, experiment = _sent(settings), Experiment(settings)
-            link, out, resources = experiment.link, experiment.out, experiment.resources
+            sent, experiment = _sent(settings), Setup(settings)
+            link, out, resources = experiment.receivers_link, experiment.out, experiment.resources
             estimators, bits = _estimators(experiment), sent.bits(link) if sent else None
             detector = next(iter(methods(experiment, "detectors").built.values()), None)
             refuse_outputs(out)

@@ -1,8 +1,9 @@
 """`otfs-evaluate`."""
 
-from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.methods import leaderboard
 from otfs_torch.benchmark.experiments.settings import Settings
-from otfs_torch.cli.board import leaderboard, running
+from otfs_torch.benchmark.experiments.setup import Setup
+from otfs_torch.cli.board import running
 from otfs_torch.cli.errors import checking
 from otfs_torch.cli.resuming import keep_stored_options
 
@@ -11,7 +12,7 @@ def evaluate(settings: Settings) -> None:
     """Rank the estimators and checkpoints of `settings`."""
     with checking():
         keep_stored_options(settings)
-        experiment = Experiment(settings, is_learning=bool(settings["checkpoints"]))
+        experiment = Setup(settings, is_learning=bool(settings["checkpoints"]))
         board = leaderboard(experiment)
     with running(board, experiment):
         pass

@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 
 from otfs_torch.benchmark.experiments.components import construct
-from otfs_torch.benchmark.experiments.experiment import Experiment
 from otfs_torch.benchmark.experiments.settings import Settings
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.cli.errors import checking
 from otfs_torch.cli.sent_link import link_settings
 from otfs_torch.data.saved import SUFFIXES, save_frames
@@ -27,7 +27,7 @@ def generate(settings: Settings) -> None:
     """Write frames at the highest SNRs of `settings`, or with `transmit`, frames to send."""
     with checking():
         with_training = checks.flag("with_training", settings["with_training"])
-        experiment = Experiment(settings, is_learning=with_training)
+        experiment = Setup(settings, is_learning=with_training)
         count, point = checks.whole("frames", settings["frames"]), max(experiment.points)
         link, source = experiment.link, experiment.source
         if settings["transmit"] is not None:

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.benchmark.experiments.experiment import Experiment
 from otfs_torch.benchmark.experiments.settings import Settings
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.runtime.catalog import config_of, options
 
 _PARTS = ("waveform", "pilots")
@@ -15,7 +15,7 @@ def _shipped_targets(group: str) -> list[str | None]:
     return [config_of(group, name).get("_target_") for name in options(group)]
 
 
-def link_settings(experiment: Experiment) -> dict[str, Any]:
+def link_settings(experiment: Setup) -> dict[str, Any]:
     """With all that follows from the spread written out, so that a receiver may assume another."""
     settings, link = experiment.settings, experiment.link
     found = {name: settings[name] for name in (*_PARTS, *_PLAIN)}

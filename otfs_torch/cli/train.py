@@ -7,11 +7,11 @@ import pandas as pd
 from torch import nn
 
 from otfs_torch.benchmark.experiments.components import construct, shipped
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.benchmark.experiments.methods import method
+from otfs_torch.benchmark.experiments.methods import leaderboard, method
 from otfs_torch.benchmark.experiments.settings import Settings
+from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.benchmark.leaderboard import Trainee
-from otfs_torch.cli.board import leaderboard, running
+from otfs_torch.cli.board import running
 from otfs_torch.cli.errors import UsageError, checking
 from otfs_torch.cli.resuming import keep_stored_options
 from otfs_torch.results.csv_file import write_csv
@@ -26,7 +26,7 @@ from otfs_torch.training.settings import Training
 _STATE = "training_state.ckpt"
 
 
-def _model(experiment: Experiment) -> tuple[str, nn.Module]:
+def _model(experiment: Setup) -> tuple[str, nn.Module]:
     """The model's label, and the untrained model."""
     entry = experiment.settings["model"]
     name = entry.pop("name", None)
@@ -59,7 +59,7 @@ def train(settings: Settings) -> None:
     """Train the model of `settings`, save it, and rank it against the baselines."""
     with checking():
         keep_stored_options(settings)
-        experiment = Experiment(settings, is_learning=True)
+        experiment = Setup(settings, is_learning=True)
         training = construct("training", Training, **settings["training"])
         rank, source, out = launched_rank(training), experiment.source, experiment.out
         if rank is not None and not settings.was_typed("out"):
@@ -102,6 +102,6 @@ def train(settings: Settings) -> None:
     with running(board, experiment) as tracker:
         if not file.exists():
             write_csv(fit(tracker.log_training), out / "training.csv")
-            save_model(model, file, name, source.link)
+            save_model(model, file, name, experiment.receivers_link)
         (out / _STATE).unlink(missing_ok=True)
         Checkpoint.read(file).restore(model)

@@ -40,6 +40,13 @@ class LDPC(RemembersOptions):
     Attributes:
         rate: message bits over coded bits, from 1/5 to 948/1024.
         iterations: the most rounds of belief propagation. A word stops once it is a code word.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> link = ot.benchmark.Experiment("zak_hybrid").link
+        >>> coded = ot.Link(link.waveform, link.pilots, 3e-6, 815, code=LDPC(rate=0.5))
+        >>> ot.Simulator(coded, ot.fading.DelayProfile("veh_a", 815)).draw(1).message.shape
+        torch.Size([1, 1536])
     """
 
     rate: float = 0.5

@@ -25,6 +25,10 @@ class Paths:
         run: a promise that each `run` consecutive paths have one Doppler, so that they can share
             one convolution.
         is_estimate: lets delays stray beyond a waveform's cyclic prefix, as estimated ones may.
+
+    Example:
+        >>> Paths(gain=[1.0, 0.5j], delay=[0.0, 2e-6], doppler=[200.0, -700.0]).gain.shape
+        torch.Size([2])
     """
 
     gain: Tensor
@@ -88,6 +92,12 @@ class BinPaths:
         gain: [..., rx, tx, G, D].
         delay: d in delay bins, float64, [..., G, D].
         doppler: v in Doppler bins, float64, [..., G].
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = ot.waveforms.Zak(ot.Grid(16, 8, 15e3))
+        >>> waveform.in_bins(ot.Paths([1.0], [0.0], [3750.0]), torch.complex64).doppler.item()
+        2.0
     """
 
     gain: Tensor

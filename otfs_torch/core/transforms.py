@@ -1,5 +1,7 @@
 """The unitary transforms between delay-Doppler, time and time-frequency."""
 
+from dataclasses import dataclass
+
 import torch
 from jaxtyping import Complex
 from torch import Tensor
@@ -23,3 +25,16 @@ def isfft(frames: Complex[Tensor, "*batch M N"]) -> Complex[Tensor, "*batch M N"
 def sfft(grid: Complex[Tensor, "*batch M N"]) -> Complex[Tensor, "*batch M N"]:
     """Time-frequency to delay-Doppler, the inverse of `isfft`."""
     return torch.fft.fft(torch.fft.ifft(grid, dim=-2, norm="ortho"), norm="ortho")
+
+
+@dataclass(frozen=True)
+class ZakModulation:
+    """`idzt` and `dzt` as a `Modulation`."""
+
+    delay_bins: int
+
+    def modulate(self, frames: Tensor) -> Tensor:
+        return idzt(frames)
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        return dzt(samples, self.delay_bins)

@@ -1,7 +1,7 @@
 """Frames on disk, with all the truth that scoring and training need."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,14 @@ import numpy as np
 import torch
 
 from otfs_torch.files.arrays import write_arrays
+from otfs_torch.impairments.base import Impairment
 from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.recordings.axes import frame_axes
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.records import atomic, check_version, differences
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # only impaired frames need it, and the others keep version 1
 _HDF5_SUFFIXES = (".h5", ".hdf5")
 SUFFIXES = (*_HDF5_SUFFIXES, ".npz", ".mat")
 _BINS_AT_ONCE = 2**17
@@ -78,7 +79,7 @@ def save_frames(
     """
     link = source.link
     about = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if "impairments" in settings else 1,
         "channel": source.name,
         "settings": json.dumps(settings),
         "axes": frame_axes(link.has_antennas),
@@ -111,8 +112,10 @@ class SavedFrames:
         identity: the settings that the frames were drawn with.
     """
 
-    def __init__(self, file: Path, link: Link) -> None:
-        self._file, self.link = file, link
+    is_stateless = True
+
+    def __init__(self, file: Path, link: Link, impairments: Sequence[Impairment] = ()) -> None:
+        self._file, self.link, self.impairments = file, link, tuple(impairments)
         if not file.is_file():
             raise FileNotFoundError(f"dataset={file} does not exist. Name a file of otfs-generate.")
         try:
@@ -142,8 +145,13 @@ class SavedFrames:
                     f"dataset={self._file} holds {held} {split} frames, but {start + count} are "
                     f"needed. Ask for fewer, or generate it with {more}."
                 )
-            names = (*_FIELDS, *["message"] * (self.link.code is not None))
+            names = (
+                *_FIELDS,
+                *["message"] * (self.link.code is not None),
+                *["key"] * bool(self.impairments),
+            )
             arrays = {name: store[_prefix(split) + name][start : start + count] for name in names}
         paths = 1 + np.flatnonzero(arrays["power"].any(0)).max(initial=0)
         arrays |= {name: arrays[name][..., :paths].copy() for name in _PATH_ARRAYS}
-        return Frames(self.link, **{name: torch.from_numpy(x) for name, x in arrays.items()})
+        tensors: dict[str, Any] = {name: torch.from_numpy(x) for name, x in arrays.items()}
+        return Frames(self.link, impairments=self.impairments, **tensors)

@@ -1,14 +1,16 @@
 """Frames as a PyTorch dataset."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from otfs_torch.link.frames import FrameSource
+from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.simulator import SPLITS
 from otfs_torch.runtime import checks
 
@@ -34,7 +36,7 @@ class FrameStream(IterableDataset[dict[str, Tensor]]):
         >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(8, 4, 15e3)), ot.pilots.Exclusive(), 1e-5, 900)
         >>> simulator = ot.Simulator(link, ot.fading.RandomPaths(1e-5, 900))
         >>> loader = torch.utils.data.DataLoader(FrameStream(simulator, frames=40), batch_size=None)
-        >>> [len(ot.Frames(link, **batch)) for batch in loader]
+        >>> [len(loader.dataset.frames_of(batch)) for batch in loader]
         [32, 8]
     """
 
@@ -49,6 +51,14 @@ class FrameStream(IterableDataset[dict[str, Tensor]]):
     def __post_init__(self) -> None:
         checks.choice("split", self.split, SPLITS)
         checks.whole("batch_size", self.batch_size)
+
+    @cached_property
+    def _first(self) -> Frames:
+        return self.source.draw(1, 0, self.split)
+
+    def frames_of(self, batch: dict[str, Any]) -> Frames:
+        """A batch as the source's own kind of `Frames`, with its impairments."""
+        return replace(self._first, **batch)
 
     def __iter__(self) -> Iterator[dict[str, Tensor]]:
         worker = get_worker_info()

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel, respond
+from otfs_torch.legacy import OldHookNames
 from otfs_torch.linalg.tensors import any_true, energy, without_autocast
 from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation, Received
-from otfs_torch.runtime.legacy import OldHookNames
 from otfs_torch.runtime.options import RemembersOptions
 
 _TINY = 1e-18  # for a frame of zeros
@@ -23,6 +23,13 @@ class Detection:
 
     Attributes:
         scaled: the soft symbols [..., tx, M, N] as the detector gave them.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(16, 8, 15e3)), ot.pilots.Exclusive(), 3e-6, 800)
+        >>> symbols, one = torch.full((1, 16, 8), 0.7 + 0.7j), torch.ones(1, 1, 1)
+        >>> Detection(link, symbols, lambda: (one, 0.1 * one)).bits[:4]
+        tensor([0, 0, 0, 0], dtype=torch.uint8)
     """
 
     def __init__(
@@ -81,7 +88,20 @@ class Detector(OldHookNames, RemembersOptions, nn.Module):
     """The base of the detectors. Call one as `detector(estimate, seen)`.
 
     A subclass defines `detect`, and raises `NotApplicableError` for a link that it cannot serve.
+
+    Attributes:
+        is_linear: whether its soft symbols are linear in the frame, so that their scatter shows
+            their errors. Otherwise `honest_logits` gauges the errors with `LMMSE`.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, detector = own.simulator.draw(2), own.detectors["lmmse"]
+        >>> detector(frames.channel, frames.observe(20, 15)).symbols.shape
+        torch.Size([2, 64, 24])
     """
+
+    is_linear = False
 
     def __init__(self, link: Link) -> None:
         super().__init__()

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.base import resolving_dtype
 from otfs_torch.linalg.solvers import loaded_cholesky
 from otfs_torch.link.link import Link
@@ -16,7 +15,7 @@ _IMPULSE_BINS = 2**20  # sent through the channel at once
 
 @dataclass(frozen=True)
 class Blocks:
-    """A frame's bins, over all antennas, cut into blocks that do not interfere: OFDM's symbols, or
+    """A frame's bins, over all antennas, cut into blocks that do not interfere: its columns, or
     else the whole frame as one.
 
     Attributes:
@@ -63,7 +62,7 @@ def solve_densely(
 
 
 def _columns(link: Link) -> int:
-    return 1 if link.waveform.in_time_frequency else link.grid.doppler_bins
+    return 1 if link.waveform.structure.has_separate_columns else link.grid.doppler_bins
 
 
 def cut(link: Link, frames: Tensor) -> Tensor:
@@ -90,5 +89,7 @@ def matrices(link: Link, estimate: Channel, like: Tensor) -> tuple[Tensor, Tenso
     matrix = cut(link, echoes).movedim(0, -1).contiguous()
     if link.waveform.noise_model.is_white:
         return matrix, matrix.mH
-    weighed = dzt(link.waveform.noise_model.solve(idzt(echoes)), M)
+    weighed = link.waveform.demodulate(
+        link.waveform.noise_model.solve(link.waveform.modulate(echoes))
+    )
     return matrix, cut(link, weighed).movedim(0, -2).conj()

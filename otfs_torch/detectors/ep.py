@@ -23,21 +23,30 @@ class EP(Detector):
 
     The linear step takes each symbol for Gaussian, of mean m and variance τ, and gives z = x +
     noise of variance v. The constellation turns z into a mean μ and a variance s, and then
-    1/τ = 1/s − 1/v and m = τ · (μ/s − z/v). On OFDM and in frames of up to 256 symbols, each symbol
-    has its own τ. Otherwise a frame has one.
+    1/τ = 1/s − 1/v and m = τ · (μ/s − z/v). Each symbol has its own τ where columns do not
+    interfere, and in frames of up to 256 symbols. Otherwise a frame has one.
 
     Args:
         link: the link.
         rounds: how many linear steps follow the first, which is `LMMSE`.
         damping: the weight of a new m and τ against the old ones.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, detector = own.simulator.draw(2), EP(own.link)
+        >>> detector(frames.channel, frames.observe(20, 15)).bits.shape
+        torch.Size([2, 3072])
     """
+
+    is_stateless = True
 
     def __init__(self, link: Link, rounds: int = 6, damping: float = 0.7) -> None:
         super().__init__(link)
         self.rounds = checks.whole("rounds", rounds, 0)
         self.damping = checks.number("damping", checks.positive("damping", damping), 0, 1)
         self.linear = LMMSE(link)
-        self._is_dense = link.waveform.in_time_frequency or is_small(link)
+        self._is_dense = link.waveform.structure.has_separate_columns or is_small(link)
 
     def _linear(
         self, estimate: Channel, frames: Tensor, noise_var: Tensor, prior: Tensor

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.base import (
     Detection,
     Detector,
@@ -24,6 +23,7 @@ from otfs_torch.linalg.tensors import all_true, any_true, power, unit_probe
 from otfs_torch.link.link import Link
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.accuracy import warn_inaccurate
+from otfs_torch.waveforms.base import modulation_of
 
 # Of the received power: the least noise in which the error of `as_band_matrix` is still lost.
 _LEAST_NOISE = 5e-5
@@ -55,11 +55,11 @@ class _NormalEquations:
         cls, link: Link, estimate: Channel, frames: Tensor, noise_var: Tensor
     ) -> tuple["_NormalEquations", Tensor]:
         """Those for `frames`, and roughly the symbols' mean square error [..., tx, 1, 1]."""
-        dtype = resolving_dtype(frames, noise_var)
-        channel, like = estimate.operator(dtype), frames[..., 0].to(dtype)
+        dtype, modulation = resolving_dtype(frames, noise_var), modulation_of(link.waveform)
+        channel, like = estimate.operator(dtype, modulation), frames[..., 0].to(dtype)
         noise = noise_var.to(dtype.to_real())[..., None, None]
         if dtype == torch.complex64 and all_true(noise_share(frames, noise_var) > _LEAST_NOISE):
-            channel = estimate.kept("band matrix", partial(as_band_matrix, channel))
+            channel = estimate.kept((modulation, "band matrix"), partial(as_band_matrix, channel))
         spectrum = estimate.kept(
             (link, dtype, like.ndim), lambda: ShortTimeSpectrum.of(link, channel, like)
         )
@@ -69,7 +69,8 @@ class _NormalEquations:
     def _masked(self, samples: Tensor) -> Tensor:
         if not self.link.layout.shares_frame:
             return samples
-        return idzt(dzt(samples, self.link.grid.delay_bins) * self.mask)
+        waveform = self.link.waveform
+        return waveform.modulate(waveform.demodulate(samples) * self.mask)
 
     def matched(self, received: Tensor) -> Tensor:
         """D HᴴC⁻¹ · received."""
@@ -93,7 +94,7 @@ class LMMSE(Detector):
 
     D is the data mask and σ²C the noise covariance. Each symbol is then divided by its gain. That
     gain is exact in frames of up to 256 symbols; in larger ones it is measured with one probe,
-    for each delay row. OFDM's symbols do not interfere, so there all is exact, symbol by symbol.
+    for each delay row. Where columns do not interfere, as on OFDM, all is exact, column by column.
 
     Args:
         link: the link.
@@ -101,7 +102,17 @@ class LMMSE(Detector):
             standard error. By default 0.03 in complex64 and 1e-9 in complex128.
         iterations: the most solver steps. Where the default or more leave an error that shows, a
             small frame is solved densely, and a large one gives a warning.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, detector = own.simulator.draw(2), LMMSE(own.link)
+        >>> detector(frames.channel, frames.observe(20, 15)).bits.shape
+        torch.Size([2, 3072])
     """
+
+    is_stateless = True
+    is_linear = True
 
     def __init__(self, link: Link, tolerance: float | None = None, iterations: int = 300) -> None:
         super().__init__(link)
@@ -109,13 +120,13 @@ class LMMSE(Detector):
         self.iterations = checks.whole("iterations", iterations)
 
     def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
-        link, M = self.link, self.link.grid.delay_bins
+        link, waveform = self.link, self.link.waveform
         exact = cache(partial(solve_densely, link, estimate, frames, noise_var))
 
         def exact_calibration() -> tuple[Tensor, Tensor]:
             return linear_calibration(exact()[1])
 
-        if link.waveform.in_time_frequency:
+        if waveform.structure.has_separate_columns:
             return Detection(link, exact()[0], exact_calibration)
         system, rough_error = _NormalEquations.of(link, estimate, frames, noise_var)
         noise, tolerance = system.noise.real, self.tolerance
@@ -130,7 +141,7 @@ class LMMSE(Detector):
 
         def solve(target: Tensor, goal: Tensor) -> Tensor:
             found = conjugate_gradients(system, target, allowed * goal.detach(), self.iterations)
-            solution = dzt(found.values, M).to(frames.dtype)
+            solution = waveform.demodulate(found.values).to(frames.dtype)
             is_missed = found.shortfall * tolerance**2 > max(tolerance, _SHOWS) ** 2
             if self.iterations < _AMPLE_STEPS or not any_true(is_missed):
                 return solution
@@ -143,13 +154,13 @@ class LMMSE(Detector):
             """From pᴴ σ² (D HᴴC⁻¹H D + σ²I)⁻¹ p, bin by bin, for a probe p of unit modulus."""
             probe = unit_probe((link.tx_antennas, *link.grid.shape), system.mask) * system.mask
             goal = rough_error.mean(-3).minimum(noise) * gain.square()
-            image = noise.sqrt()[..., None] * solve(noise.sqrt() * idzt(probe), goal)
+            image = noise.sqrt()[..., None] * solve(noise.sqrt() * waveform.modulate(probe), goal)
             error = _shrunk_row_means((probe.conj() * image).real, system.mask.real)
             # With a few deep nulls that can even be negative, but E ≥ E² for a matrix E ≤ I.
             least = _shrunk_row_means(power(image), system.mask.real)
             return linear_calibration(error.maximum(least * _SURELY).to(noise_var))
 
-        scaled = solve(system.matched(idzt(frames).to(system.mask)), noise * gain)
+        scaled = solve(system.matched(waveform.modulate(frames.to(system.mask))), noise * gain)
         if is_small(link):
             return Detection(link, scaled, exact_calibration)
         # Coloured noise makes the delay rows differ, which the rough error does not know.

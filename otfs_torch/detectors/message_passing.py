@@ -32,14 +32,23 @@ class MessagePassing(Detector):
         iterations: the most rounds.
         damping: the weight of a new message against the old one; 1 is no damping. A frame's is
             halved whenever its messages oscillate.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, detector = own.simulator.draw(2), MessagePassing(own.link)
+        >>> detector(frames.channel, frames.observe(20, 15)).bits.shape
+        torch.Size([2, 3072])
     """
+
+    is_stateless = True
 
     def __init__(
         self, link: Link, taps: int | None = None, iterations: int = 20, damping: float = 0.6
     ) -> None:
         super().__init__(link)
         require_single_antenna(link, self, "lmmse")
-        if link.waveform.in_time_frequency:
+        if link.waveform.structure.domain != "delay_doppler":
             raise NotApplicableError("MessagePassing needs delay-Doppler taps. Use ep or lmmse.")
         self.taps = None if taps is None else min(checks.whole("taps", taps), link.grid.size)
         self.iterations = checks.whole("iterations", iterations)

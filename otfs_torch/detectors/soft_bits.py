@@ -11,7 +11,6 @@ from otfs_torch.core.channel import Channel
 from otfs_torch.detectors.base import Detection
 from otfs_torch.detectors.blind_fit import fit_errors
 from otfs_torch.detectors.lmmse import LMMSE
-from otfs_torch.detectors.tf_lmmse import TFLMMSE
 from otfs_torch.linalg.tensors import indices_of, without_autocast
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
@@ -49,7 +48,7 @@ def honest_logits(
     `detector(estimate, seen)`, if you have it already.
     """
     logits: Tensor | None
-    if isinstance(detector, LMMSE | TFLMMSE):
+    if getattr(detector, "is_linear", False):
         logits, excess = _fitted(link, plain or detector(estimate, seen))
         is_poor = excess > _WORTH_AGAIN
     else:

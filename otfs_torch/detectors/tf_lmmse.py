@@ -10,6 +10,8 @@ from otfs_torch.detectors.blocks import matrices
 from otfs_torch.linalg.solvers import loaded_cholesky
 from otfs_torch.linalg.tensors import energy, power, unit_probe
 from otfs_torch.link.link import Link, require_single_antenna
+from otfs_torch.runtime.checks import NotApplicableError
+from otfs_torch.waveforms.base import Structure
 
 
 class TFLMMSE(Detector):
@@ -18,11 +20,27 @@ class TFLMMSE(Detector):
     It is the exact LMMSE on `Ideal` with a frame full of data. On other waveforms, what one tap a
     bin leaves out of the channel is added to σ². On OFDM it is the usual one-tap receiver, also
     with antennas, which it separates bin by bin.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, detector = own.simulator.draw(2), TFLMMSE(own.link)
+        >>> detector(frames.channel, frames.observe(20, 15)).bits.shape
+        torch.Size([2, 3072])
     """
+
+    is_stateless = True
+    is_linear = True
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        if not link.waveform.in_time_frequency:
+        structure = link.waveform.structure
+        self._has_subcarriers = structure == Structure("time_frequency", has_separate_columns=True)
+        if not self._has_subcarriers and structure.domain != "delay_doppler":
+            raise NotApplicableError(
+                "TFLMMSE needs delay-Doppler bins, or subcarriers in separate symbols. Use lmmse."
+            )
+        if not self._has_subcarriers:
             require_single_antenna(link, self, "lmmse")
 
     def _on_subcarriers(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
@@ -39,7 +57,7 @@ class TFLMMSE(Detector):
         return Detection(link, scaled.transpose(-3, -1), lambda: linear_calibration(error))
 
     def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
-        if self.link.waveform.in_time_frequency:
+        if self._has_subcarriers:
             return self._on_subcarriers(estimate, frames, noise_var)
         grid = self.link.grid
         impulse = frames.new_zeros(1, *grid.shape)

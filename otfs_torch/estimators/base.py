@@ -1,14 +1,16 @@
 """What every estimator takes and gives."""
 
 from dataclasses import replace
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.linalg.tensors import any_true, energy, without_autocast
-from otfs_torch.link.link import Link
+from otfs_torch.link.link import Link, is_trainable
 from otfs_torch.link.observation import Observation, Received
+from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import RemembersOptions
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.measure import SymbolErrors, measure, measure_by_leakage, measure_with_data
@@ -31,6 +33,14 @@ class Estimator(RemembersOptions, nn.Module):
             the data SNR. If false, a sweep makes it once for each pilot SNR. Methods that use
             the data are ranked apart from those that do not.
         told: anything that it is told of the channel beyond the link, for its rows to show.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> class Flat(Estimator):
+        ...     def forward(self, seen):
+        ...         return self.link.waveform.tap_channel(torch.ones_like(seen.pilot[..., :1, :1]))
+        >>> Flat(ot.benchmark.Experiment("zak_hybrid").link).uses_data
+        True
     """
 
     uses_data = True
@@ -46,6 +56,13 @@ class Estimator(RemembersOptions, nn.Module):
         """The estimated channel of each frame in `seen`."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(seen).")
 
+    def error_variance(self, seen: Observation) -> Tensor | None:
+        """What it expects of ‖H − Ĥ‖² / (rx · M N) in each frame [...], or None if it cannot tell.
+
+        That is the power which its error adds to a received bin, under data of unit energy.
+        """
+        return None
+
 
 class PathEstimator(Estimator):
     """An estimator that fits paths to a measurement, whatever was sent to make it."""
@@ -53,6 +70,7 @@ class PathEstimator(Estimator):
     uses_data = False
     # Methods that weigh evidence against the noise need an embedded frame's leakage whitened.
     _decorrelates = False
+    _passes_gradients = True  # to the pilot and the waveform, exactly
 
     def forward(self, seen: Observation) -> Channel:
         return self.to_channel(self.fit(seen), seen)
@@ -64,12 +82,27 @@ class PathEstimator(Estimator):
         heard = energy(received.frames.detach(), 3)
         if any_true(received.noise_var < _LEAST_NOISE_IN_SINGLE * heard):
             seen = replace(seen, pilot=seen.pilot.to(torch.complex128))
-        frames, parts = measure_by_leakage(link, seen) if self._decorrelates else ([], [])
-        fits = [
-            without_aliases(link, part.dictionary, self.fit_paths(part))
-            for part in parts or [measure(link, seen)]
-        ]
+        frames, parts = self._measured(seen)
+        fits = [without_aliases(link, part.dictionary, self.fit_paths(part)) for part in parts]
         return Fit.gather(fits, frames).to(received.frames.dtype)
+
+    def _measured(self, seen: Observation) -> tuple[list[Tensor], list[Measurement]]:
+        link = self.link
+        return measure_by_leakage(link, seen) if self._decorrelates else ([], [measure(link, seen)])
+
+    @without_autocast
+    def error_variance(self, seen: Observation) -> Tensor | None:
+        # The variance is a small difference of large terms.
+        frames, parts = self._measured(replace(seen, pilot=seen.pilot.to(torch.complex128)))
+        errors = [x for x in map(self._error_variance, parts) if x is not None]
+        if not errors:
+            return None
+        error = torch.cat(errors)[torch.cat(frames).argsort()] if frames else errors[0]
+        received = Received.pilot(self.link, seen)
+        return error.reshape(received.batch_shape).to(received.noise_var)
+
+    def _error_variance(self, measurement: Measurement) -> Tensor | None:
+        return None
 
     @without_autocast
     def fit_with_data(
@@ -90,14 +123,31 @@ class PathEstimator(Estimator):
     def to_channel(self, fit: Fit, seen: Observation) -> Channel:
         """The channel of `fit`, with the leading axes of `seen`."""
         batch_shape = seen.pilot.shape[: -3 if self.link.has_antennas else -2]
+        fit = fit if self._passes_gradients else refusing_gradients(self, fit)
         return fit.channel(self.link, batch_shape)
 
 
-def path_based(estimator: nn.Module) -> PathEstimator:
-    """`estimator`, if it can be given known data."""
-    if not isinstance(estimator, PathEstimator):
-        raise TypeError(
-            f"estimator={type(estimator).__name__} is no path-based estimator. Use one such as "
-            "path_by_path, newton, omp or sbl."
+class _Refusal(torch.autograd.Function):
+    """Zero, whose gradient is an error."""
+
+    @staticmethod
+    def forward(context: Any, values: Tensor, name: str) -> Tensor:
+        context.method = name
+        return values.real.new_zeros(())
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> NoReturn:
+        raise NotApplicableError(
+            f"{context.method} passes no exact gradient to a pilot or a waveform, since its search "
+            "is not differentiated. Train them through wiener, sbl or unrolled_sbl."
         )
-    return estimator
+
+
+def refusing_gradients(estimator: Estimator, fit: Fit) -> Fit:
+    """`fit`, on which a backward pass to the link's trainable parts raises an error."""
+    link = estimator.link
+    if not torch.is_grad_enabled() or not is_trainable(link):
+        return fit
+    parts = [link.layout.pilot, *link.waveform.parameters()]
+    zeros = [_Refusal.apply(x, type(estimator).__name__) for x in parts if x.requires_grad]
+    return replace(fit, gain=fit.gain + sum(zero.to(fit.gain) for zero in zeros))

@@ -3,8 +3,9 @@
 from otfs_torch.core.channel import Channel
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.lmmse import LMMSE
-from otfs_torch.estimators.base import Estimator, path_based
+from otfs_torch.estimators.base import Estimator
 from otfs_torch.estimators.path_by_path import PathByPath
+from otfs_torch.estimators.wrapped import path_based
 from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation
 from otfs_torch.runtime import checks
@@ -18,10 +19,20 @@ class DataAided(Estimator):
 
     Args:
         link: the link.
-        estimator: any path-based estimator of this link. By default `PathByPath`.
+        estimator: any path-based estimator of this link, or your own that gives paths from
+            `sensing.linear_model`. By default `PathByPath`.
         rounds: how many times to detect and estimate again.
         detector: by default `LMMSE`.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("dzt_data_aided")
+        >>> frames, estimator = own.simulator.draw(2), DataAided(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 20))).max() < 0.1)
+        True
     """
+
+    is_stateless = True
 
     def __init__(
         self,
@@ -34,7 +45,7 @@ class DataAided(Estimator):
         if estimator is None:
             require_single_antenna(link, self, "its option estimator=newton or estimator=rg_omp")
             estimator = PathByPath(link)
-        self.estimator = path_based(estimator)
+        self.estimator = path_based(link, estimator)
         self.rounds = checks.whole("rounds", rounds, 0)
         self.detector = LMMSE(link) if detector is None else detector
 

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.linalg.tensors import unit_probe
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
+from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.lattices import finest_lattice
 from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.sensing.solvers.groups import Groups
@@ -29,7 +31,8 @@ class GaussianEstimator(PathEstimator):
             link, delay_oversampling, doppler_oversampling, _DEFAULT_POINTS
         )
 
-    def fit_paths(self, measurement: Measurement) -> Fit:
+    def _problems(self, measurement: Measurement) -> tuple[Groups, list[Groups]]:
+        """The measurement on the lattice, whole and in parts that fit into the cache."""
         dictionary = measurement.dictionary
 
         def compact() -> tuple[Tensor, Tensor]:
@@ -40,8 +43,29 @@ class GaussianEstimator(PathEstimator):
         basis, table = dictionary.memo(("compact", self.lattice), compact)
         values = product(measurement.values, basis)
         groups = Groups.of(table, values, measurement.noise, self._across_rx, self._across_tx)
-        parts = groups.split(max(1, _VALUES_AT_ONCE // table[0].numel()))
+        return groups, groups.split(max(1, _VALUES_AT_ONCE // table[0].numel()))
+
+    def fit_paths(self, measurement: Measurement) -> Fit:
+        groups, parts = self._problems(measurement)
         return Fit.on(self.lattice, groups.by_antenna(torch.cat([self._gains(x) for x in parts])))
+
+    def _error_variance(self, measurement: Measurement) -> Tensor | None:
+        """Σ_tx tr(Σ K): Σ is the gains' posterior covariance, and K[g, h] the mean product of the
+        echoes of a unit symbol through the points g and h."""
+        link, errors = self.link, []
+        probe = unit_probe((1, 1, *link.grid.shape), measurement.values) / link.grid.size**0.5
+        echoes = DirectDictionary(link.grid, [Sounding(link.waveform, probe)]).table(self.lattice)
+        overlap = echoes[0, :, 0].conj() @ echoes[0, :, 0].mT
+        for part in self._problems(measurement)[1]:
+            if (variance := self._variances(part)) is None:
+                return None
+            each = variance.repeat_interleave(part.atoms.shape[2], -1)
+            # Σ = Γ − UᴴU, with U = L⁻¹AΓ for the Cholesky factor L of the measurement's covariance.
+            explained = part.posterior(variance).whitened_atoms() * each[..., None]
+            by_tx = explained.unflatten(1, (self.lattice.size, -1)).transpose(1, 2)
+            prior = each.unflatten(1, (self.lattice.size, -1)).sum(-1) @ overlap.diagonal().real
+            errors.append(prior - (by_tx.conj() * (overlap.mT @ by_tx)).real.sum((1, 2, 3)))
+        return torch.cat(errors).view(len(measurement), -1).mean(-1).clamp_min(0)
 
     def _even(self, groups: Groups) -> Tensor:
         """Unit power spread evenly over the grid, as variances [B, groups]."""
@@ -49,6 +73,12 @@ class GaussianEstimator(PathEstimator):
             (len(groups.noise), groups.atoms.shape[1]), 1 / self.lattice.size
         )
 
+    def _variances(self, groups: Groups) -> Tensor | None:
+        """The prior's variances [B, groups], if the gains are the posterior mean of one."""
+        return None
+
     def _gains(self, groups: Groups) -> Tensor:
         """The gains [B, columns, groups, members]."""
-        raise NotImplementedError
+        variance = self._variances(groups)
+        assert variance is not None
+        return groups.posterior(variance).mean

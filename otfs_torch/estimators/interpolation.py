@@ -1,12 +1,15 @@
 """OFDM's usual estimator."""
 
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
 from otfs_torch.estimators.base import Estimator
-from otfs_torch.linalg.operators import Adjoint, Chain, Mix, ToBins
+from otfs_torch.linalg.operators import Mix, Operator
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received
 from otfs_torch.runtime.checks import NotApplicableError
@@ -18,12 +21,37 @@ def _linear(places: Tensor, size: int) -> Tensor:
     return torch.from_numpy(np.stack(columns, 1))
 
 
+@dataclass(frozen=True)
+class _Bins:
+    """A frame's own bins in a row, as the samples that one tap a bin acts on."""
+
+    shape: tuple[int, int]
+
+    def modulate(self, frames: Tensor) -> Tensor:
+        return frames.flatten(-2)
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        return samples.unflatten(-1, self.shape)
+
+
+def _one_tap(taps: Tensor, dtype: torch.dtype) -> Operator:
+    return Mix(taps.to(dtype))
+
+
 class Interpolation(Estimator):
     """Least squares on each pilot, Y / X, joined by straight lines along both axes.
 
     The estimate has one tap a bin, so it knows nothing of intercarrier interference.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("otfs_vs_ofdm", "scheme=ofdm")
+        >>> frames, estimator = own.simulator.draw(2), Interpolation(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
 
+    is_stateless = True
     uses_data = False
 
     def __init__(self, link: Link) -> None:
@@ -32,7 +60,7 @@ class Interpolation(Estimator):
         others = link.data_mask if link.layout.shares_frame else 0
         is_clean = (is_pilot.sum(0) + others).max() == 1
         lattices = [(x.any(1).nonzero()[:, 0], x.any(0).nonzero()[:, 0]) for x in is_pilot]
-        if not link.waveform.in_time_frequency or not is_clean:
+        if link.waveform.structure.domain != "time_frequency" or not is_clean:
             raise NotApplicableError(
                 "Interpolation needs OFDM pilots that nothing else is sent on. Use waveform=ofdm "
                 "with pilots=scattered."
@@ -48,10 +76,11 @@ class Interpolation(Estimator):
             sent = pilot[rows[:, None], columns].to(frames)
             heard = frames[..., rows[:, None].to(frames.device), columns.to(frames.device)]
             responses.append(across.to(frames) @ (heard / sent) @ along.to(frames).T)
-        taps, to_bins = torch.stack(responses, -3).mT.flatten(-2), ToBins(link.grid.delay_bins)
+        taps = torch.stack(responses, -3).flatten(-2)
         return Channel(
             link.grid,
-            lambda dtype: Chain([to_bins, Mix(taps.to(dtype)), Adjoint(to_bins)]),
+            partial(_one_tap, taps),
             taps[..., 0, 0, 0],
             (link.rx_antennas, link.tx_antennas) if link.has_antennas else None,
+            modulation=_Bins(link.grid.shape),
         )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.linalg.tensors import energy, indices_of, power
@@ -34,9 +35,18 @@ class Newton(PathEstimator):
         margin: how far above the best match in pure noise a path must be, in noise variances.
             On the Zak paper's link the default makes a level of 6 noise variances.
         overshoot: how far a path may move beyond the spread, in bins, up to 0.5.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, estimator = own.simulator.draw(2), Newton(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
 
+    is_stateless = True
     _decorrelates = True
+    _passes_gradients = False
 
     def __init__(
         self,
@@ -74,26 +84,35 @@ class Newton(PathEstimator):
         return [Fit(fit.gain.clone(), fit.delay.clone(), fit.doppler.clone()) for fit in fits]
 
     def _add_paths(self, measurement: Measurement, levels: Sequence[float]) -> list[Fit]:
+        """Each frame's paths at each of the rising `levels`.
+
+        With J_k the squared residual after refining k paths, path k explains
+        g_k = (J_{k−1} − J_k) / σ². A frame keeps the most paths k for which all of g_1 … g_k exceed
+        the level, and the search goes on while they exceed the lowest.
+        """
         growths = [Growth(measurement, self.max_paths, self.link.tx_antennas) for _ in levels]
+        frames = torch.arange(len(measurement), device=measurement.noise.device)
         residual, cost = measurement.values, energy(measurement.values, 2)
         places = residual.new_zeros(len(residual), 2, 0, dtype=torch.float64)
-        weakest = torch.full_like(cost, torch.inf)  # the least that a path has explained
+        weakest = torch.full_like(cost, torch.inf)  # the least g so far
         for _ in range(self.max_paths):
-            live = growths[0].measurement
-            match = power(live.dictionary.correlate(self._search, residual)).sum((1, 3))
-            best = (match / live.dictionary.energies(self._search)).argmax(-1, True)
-            places = torch.cat([places, torch.stack(self._search.positions(best), 1)], -1)
+            places = torch.cat([places, self._best_match(measurement, residual)], -1)
             state = refine(
-                self.link, live, places, self.iterations, self.overshoot, earlier_cost=cost
+                self.link, measurement, places, self.iterations, self.overshoot, earlier_cost=cost
             )
-            earlier, weakest = weakest, torch.minimum(weakest, (cost - state.cost) / live.noise)
+            weakest = weakest.minimum((cost - state.cost) / measurement.noise)
             for growth, level in zip(growths, levels, strict=True):
-                if len(growth.keep(weakest[indices_of(earlier > level)] > level)):
-                    sure = indices_of(weakest > level)
-                    growth.record(state.gain[sure], state.places[sure])
-            keep = indices_of(weakest > levels[0])
-            if not len(keep):
+                if len(sure := indices_of(weakest > level)):
+                    growth.record(frames[sure], state.gain[sure], state.places[sure])
+            if not len(keep := indices_of(weakest > levels[0])):
                 break
             places, residual, cost = state.places[keep], state.residual[keep], state.cost[keep]
-            weakest = weakest[keep]
+            frames, measurement, weakest = frames[keep], measurement[keep], weakest[keep]
         return [growth.fit() for growth in growths]
+
+    def _best_match(self, measurement: Measurement, residual: Tensor) -> Tensor:
+        """The lattice point [B, 2, 1] whose atom a has the largest |aᴴ · residual|² / ‖a‖²."""
+        dictionary = measurement.dictionary
+        match = power(dictionary.correlate(self._search, residual)).sum((1, 3))
+        best = (match / dictionary.energies(self._search)).argmax(-1, True)
+        return torch.stack(self._search.positions(best), 1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.estimators.base import PathEstimator
-from otfs_torch.linalg.tensors import energy, power
+from otfs_torch.linalg.tensors import energy, indices_of, power
 from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.runtime import checks
 from otfs_torch.sensing.dictionary import Measurement
@@ -26,7 +26,16 @@ class PathByPath(PathEstimator):
         rounds: how many fine searches.
         max_paths: the most paths.
         tolerance: stop after a path that adds less than this many noise variances.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, estimator = own.simulator.draw(2), PathByPath(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
+
+    is_stateless = True
 
     def __init__(
         self, link: Link, rounds: int = 2, max_paths: int = 15, tolerance: float = 20.0
@@ -44,8 +53,8 @@ class PathByPath(PathEstimator):
         residual = measurement.values
         span = residual[:, :0]
         places = residual.new_zeros(len(residual), 2, 0, dtype=torch.float64)
+        live, frames = measurement, torch.arange(len(residual), device=residual.device)
         for _ in range(self.max_paths):
-            live = growth.measurement
             best = _added_energy(coarse, span, residual).argmax(-1, True)
             delay, doppler = self._bins.positions(best)
             for search in range(1, self.rounds + 1):
@@ -59,11 +68,11 @@ class PathByPath(PathEstimator):
             atoms = live.dictionary.atoms(*places.unbind(1))[:, :, 0]
             gains = fit_gains(atoms, live.values)
             before, residual = energy(residual, 2), live.values - gains @ atoms
-            growth.record(gains[:, None], places)
-            keep = growth.keep(before - energy(residual, 2) >= self.tolerance * live.noise)
+            growth.record(frames, gains[:, None], places)
+            keep = indices_of(before - energy(residual, 2) >= self.tolerance * live.noise)
             if not len(keep):
                 break
-            residual, places = residual[keep], places[keep]
+            residual, places, live, frames = residual[keep], places[keep], live[keep], frames[keep]
             coarse = coarse if live.dictionary.is_shared else coarse[keep]
             span = torch.linalg.qr(atoms[keep].detach().mT).Q.mT
         return growth.fit()

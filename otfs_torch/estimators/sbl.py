@@ -32,6 +32,8 @@ class SBL(GaussianEstimator):
 
     Each point's gain has a variance γ, which is learned from the frame by maximising the
     evidence. The estimate keeps every point. Each pair of antennas has its own variances.
+    `error_variance` is the posterior's. As its prior was fitted to the same frame, it is 1 to 8 dB
+    below the true error.
 
     Args:
         link: the link.
@@ -43,7 +45,16 @@ class SBL(GaussianEstimator):
         initial_variance: every point's first γ. By default they sum to one.
         noise_scale: the variances are learned as if the noise were this much stronger, which
             prunes more points.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, estimator = own.simulator.draw(2), SBL(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
+
+    is_stateless = True
 
     def __init__(
         self,
@@ -65,7 +76,7 @@ class SBL(GaussianEstimator):
         self.initial_variance = initial_variance
         self.noise_scale = checks.positive("noise_scale", noise_scale)
 
-    def _gains(self, groups: Groups) -> Tensor:
+    def _variances(self, groups: Groups) -> Tensor:
         variance = self._even(groups)
         if self.initial_variance is not None:
             variance = torch.full_like(variance, self.initial_variance)
@@ -78,7 +89,7 @@ class SBL(GaussianEstimator):
             variance = updated
             if all_true(settled):
                 break
-        return groups.posterior(variance).mean
+        return variance
 
 
 class RGBL(SBL):
@@ -87,7 +98,15 @@ class RGBL(SBL):
     `SBL` in which all pairs of antennas share each point's variance. The options are `SBL`'s. The
     paper's are whole bins, `update="em"`, `iterations=50`, `tolerance=1e-6`,
     `initial_variance=1` and `noise_scale=1`; the default update gets further in fewer steps.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("mimo_rg")
+        >>> frames, estimator = own.simulator.draw(2), RGBL(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
 
+    is_stateless = True
     _across_rx = True
     _across_tx = True

@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.transforms import dzt
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EP
 from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.detectors.soft_bits import honest_logits
-from otfs_torch.estimators.base import Estimator, path_based
+from otfs_torch.estimators.base import Estimator, refusing_gradients
 from otfs_torch.estimators.sbl import RGBL
+from otfs_torch.estimators.wrapped import path_based
 from otfs_torch.linalg.tensors import any_true, energy, indices_of, power, unit_probe
 from otfs_torch.link.link import Link, as_public
 from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
+from otfs_torch.link.transmitter import transmit
 from otfs_torch.runtime import checks
 from otfs_torch.sensing.measure import SymbolErrors
 from otfs_torch.sensing.solvers.fit import Fit
@@ -43,12 +44,21 @@ class Turbo(Estimator):
 
     Args:
         link: the link.
-        estimator: any path-based estimator of this link. By default `RGBL`, which is `SBL` on one
-            antenna: at the first round's low SNR it is ahead of `Newton`.
+        estimator: as for `DataAided`. By default `RGBL`, which is `SBL` on one antenna: at the
+            first round's low SNR it is ahead of `Newton`.
         rounds: the most, with each of the two detectors. A frame stops once its symbols are sure,
             or no longer change.
         detector: for the later rounds. By default `EP` with two rounds.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_superimposed")
+        >>> frames, estimator = own.simulator.draw(2), Turbo(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
+
+    is_stateless = True
 
     def __init__(
         self,
@@ -58,7 +68,7 @@ class Turbo(Estimator):
         detector: Detector | None = None,
     ) -> None:
         super().__init__(link)
-        self.estimator = path_based(RGBL(link) if estimator is None else estimator)
+        self.estimator = path_based(link, RGBL(link) if estimator is None else estimator)
         self.rounds = checks.whole("rounds", rounds, 0)
         self.linear = LMMSE(link, tolerance=0.1)
         self.detector = EP(link, rounds=2) if detector is None else detector
@@ -94,8 +104,7 @@ class Turbo(Estimator):
         """The power [B] in a received bin that `fit` and the soft symbols `data` leave over."""
         link = self.estimator.link
         received = Received.data(link, seen)
-        if link.layout.shares_frame:
-            data = data + received.pilot_amplitude * link.layout.pilot.to(data)
+        data = transmit(link, data, received.pilot_energy)[-1].frames
         left = received.frames - respond(self.estimator.to_channel(fit, seen), data)
         return power(left.detach()).mean((1, 2, 3))
 
@@ -146,7 +155,7 @@ class Turbo(Estimator):
         is_lost = self._is_lost(start, fit, unknown, flat)
         if any_true(is_lost):
             fit = Fit.where(is_lost, inner.fit(flat), fit)
-        return inner.to_channel(fit, seen)
+        return inner.to_channel(refusing_gradients(self, fit), seen)
 
     @torch.no_grad()
     def _is_lost(self, start: Channel, fit: Fit, unknown: Tensor, seen: Observation) -> Tensor:
@@ -168,23 +177,22 @@ class Turbo(Estimator):
             return energy(respond(other, probe) - respond(found, probe), 3)
 
         usual = [distance(inner(_simulated(link, found, seen, seed))) for seed in range(_REPLAYS)]
-        # The less is known of the symbols, the less a false alarm loses.
-        limit = _TOO_FAR * (1 - unknown) * torch.stack(usual).mean(0)
+        # The less can be known of the symbols, the less a false alarm loses.
+        limit = _TOO_FAR * (0.5 if is_crowded else 1 - unknown) * torch.stack(usual).mean(0)
         return is_lost | (is_suspect & (distance(start) > limit))
 
 
 def _unit_noise(waveform: Waveform, antennas: int, like: Tensor, seed: int) -> Tensor:
     """A fixed stand-in [antennas, M, N] for noise of unit variance behind the receive filter."""
     white = unit_probe((antennas, waveform.noise_model.draws), like, seed)
-    return dzt(waveform.noise_model.colour(white), waveform.grid.delay_bins)
+    return waveform.demodulate(waveform.noise_model.colour(white))
 
 
 def _simulated(link: Link, channel: Channel, seen: Observation, seed: int) -> Observation:
     """The pilots of `seen` again, as if through `channel`, with other data and noise."""
     layout, levels = link.layout, Received.pilot(link, seen)
-    sent = levels.pilot_amplitude * layout.pilot.to(levels.frames)
-    if layout.shares_frame:
-        sent = sent + unit_probe(layout.pilot.shape, sent, 2 + seed) * link.data_mask.to(sent)
+    data = unit_probe((link.tx_antennas, *link.grid.shape), levels.frames, 2 + seed)
+    sent = transmit(link, data * link.data_mask.to(data), levels.pilot_energy)[0].frames
     assert channel.paths is not None
     noise = _unit_noise(layout.waveform, link.rx_antennas, sent, 2 + _REPLAYS + seed)
     heard = respond(layout.waveform.channel(channel.paths), sent)

@@ -14,7 +14,16 @@ class Wiener(GaussianEstimator):
     Args:
         link: the link.
         delay_oversampling, doppler_oversampling: grid points a bin; by default as in `SBL`.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, estimator = own.simulator.draw(2), Wiener(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
+
+    is_stateless = True
 
     def __init__(
         self,
@@ -24,7 +33,12 @@ class Wiener(GaussianEstimator):
     ) -> None:
         super().__init__(link, delay_oversampling, doppler_oversampling)
 
+    def _variances(self, groups: Groups) -> Tensor:
+        return self._even(groups)
+
     def _gains(self, groups: Groups) -> Tensor:
+        if groups.atoms.requires_grad:  # a change of the atoms takes AAᴴ off the diagonal
+            return super()._gains(groups)
         # The coordinates are the grid's principal axes, so AAᴴ is diagonal.
         spectrum = energy(groups.atoms.flatten(1, 2).mT)
         weights = (spectrum + self.lattice.size * groups.noise[:, None]).reciprocal()

@@ -22,6 +22,10 @@ class Draw:
         power: each path's mean power.
         rayleigh: whether a path's magnitude fades, or only its phase is random.
         identity: for a model with a finite set of channels, which one this is.
+
+    Example:
+        >>> faded(np.random.default_rng(0), np.zeros(2), np.zeros(2), np.ones(2)).power
+        array([0.5, 0.5])
     """
 
     gain: np.ndarray
@@ -39,6 +43,13 @@ class ChannelModel(RemembersOptions):
         name: its label on a board.
         min_delay, max_delay: no path's delay lies outside, in seconds.
         min_doppler, max_doppler: no path's Doppler lies outside, in hertz.
+
+    Example:
+        >>> class LineOfSight(ChannelModel):
+        ...     def draw(self, rng, split, index):
+        ...         return faded(rng, np.zeros(1), self.jakes_dopplers(rng, 1), np.ones(1))
+        >>> LineOfSight("los", 0, 500).draw(np.random.default_rng(0), "test", 0).delay
+        array([0.])
     """
 
     min_delay = 0.0

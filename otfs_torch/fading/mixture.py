@@ -8,7 +8,15 @@ from otfs_torch.fading.base import ChannelModel, Draw
 
 
 class Mixture(ChannelModel):
-    """Each frame comes from one of `channels`, all equally likely."""
+    """Each frame comes from one of `channels`, all equally likely.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> Mixture([ot.fading.DelayProfile(x, 815) for x in ("veh_a", "eva")]).max_delay
+        2.51e-06
+    """
+
+    is_stateless = True
 
     def __init__(self, channels: Sequence[ChannelModel]) -> None:
         if not channels or not all(isinstance(model, ChannelModel) for model in channels):

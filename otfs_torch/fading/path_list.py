@@ -22,7 +22,17 @@ class PathList(ChannelModel):
             and train on the rest. Otherwise every channel is a test channel and none may train.
         decimal: "." or ",", for a file that leaves its decimal mark in doubt.
         frame: the column that tells channels apart, if it has an unusual name.
+
+    Example:
+        >>> import pathlib, tempfile, pandas as pd
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = pathlib.Path(folder, "paths.csv")
+        ...     pd.DataFrame({"delay_us": [1], "doppler_hz": 300, "gain": 1}).to_csv(file)
+        ...     PathList(file).max_doppler
+        300.0
     """
+
+    is_stateless = True
 
     def __init__(
         self,

@@ -22,7 +22,13 @@ class DelayProfile(ChannelModel):
         delay_spread: the RMS delay spread in seconds, for the TDL profiles only.
         rays: paths a tap, each with its own gain and Doppler. With one, a tap keeps its power
             through a frame. Many give it the standards' Jakes spectrum. A line of sight is one ray.
+
+    Example:
+        >>> DelayProfile("veh_a", 815).draw(np.random.default_rng(0), "test", 0).delay.shape
+        (6,)
     """
+
+    is_stateless = True
 
     def __init__(
         self,

@@ -19,7 +19,13 @@ class RandomPaths(ChannelModel):
         staggered: the data-aided paper's layout. The first path is at zero, the range is cut into
             `paths` − 1 equal slots, and each other path is uniform in the later half of its slot.
         min_doppler: the smallest Doppler in hertz, if not −ν_max.
+
+    Example:
+        >>> RandomPaths(3e-6, 800, paths=4).draw(np.random.default_rng(0), "test", 0).delay.shape
+        (4,)
     """
+
+    is_stateless = True
 
     def __init__(
         self,
@@ -60,7 +66,13 @@ class Aeronautical(ChannelModel):
         max_doppler: hertz. Or give `speed_kmh`, with the `carrier` in hertz.
         paths: how many, the line of sight included.
         rice_factor_db: the line of sight's power over that of all the others.
+
+    Example:
+        >>> Aeronautical(max_doppler=900).draw(np.random.default_rng(0), "test", 0).delay.shape
+        (5,)
     """
+
+    is_stateless = True
 
     def __init__(
         self,
@@ -95,7 +107,13 @@ class FixedPaths(ChannelModel):
 
     Each Doppler moves by a uniform amount of up to `doppler_jitter` hertz either way. With
     `line_of_sight` the first path does not fade, so that one such path is the AWGN channel.
+
+    Example:
+        >>> FixedPaths([0, 2e-6], [0, 300]).draw(np.random.default_rng(0), "test", 0).delay.shape
+        (2,)
     """
+
+    is_stateless = True
 
     def __init__(
         self,

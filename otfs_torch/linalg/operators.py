@@ -20,7 +20,12 @@ _SAMPLES_A_CALL = 2**21  # larger temporaries are mapped afresh each time
 
 
 class Operator(Protocol):
-    """A linear map A and its transpose."""
+    """A linear map A and its transpose.
+
+    Example:
+        >>> Roll(1).transpose(torch.tensor([[1, 2j, 3]]))
+        tensor([[0.+2.j, 3.+0.j, 1.+0.j]])
+    """
 
     def apply(self, samples: Tensor) -> Tensor:
         """A · samples."""
@@ -45,7 +50,7 @@ def of_frames(operator: Any, frames: Tensor, count: int) -> Operator:
             changes[entry.name] = value.index_select(0, frames)
         elif isinstance(value, list | tuple):
             changes[entry.name] = [of_frames(part, frames, count) for part in value]
-        elif hasattr(value, "apply"):
+        elif hasattr(value, "transpose") and hasattr(value, "apply"):
             changes[entry.name] = of_frames(value, frames, count)
     return replace(operator, **changes)
 
@@ -82,7 +87,12 @@ def add_mixed(total: Tensor | None, weights: Tensor, samples: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Chain(Operator):
-    """The operators `steps`, first to last."""
+    """The operators `steps`, first to last.
+
+    Example:
+        >>> Chain([Roll(1), Roll(1)]).apply(torch.tensor([[1, 2j, 3]]))
+        tensor([[0.+2.j, 3.+0.j, 1.+0.j]])
+    """
 
     steps: Sequence[Operator]
 
@@ -99,7 +109,12 @@ class Chain(Operator):
 
 @dataclass(frozen=True)
 class Sum(Operator):
-    """The sum of operators."""
+    """The sum of operators.
+
+    Example:
+        >>> Sum([Roll(0), Roll(1)]).apply(torch.tensor([[1, 2j, 3]]))
+        tensor([[4.+0.j, 1.+2.j, 3.+2.j]])
+    """
 
     terms: Sequence[Operator]
 
@@ -114,7 +129,12 @@ class Sum(Operator):
 
 @dataclass(frozen=True)
 class Transposed(Operator):
-    """The transpose of an operator."""
+    """The transpose of an operator.
+
+    Example:
+        >>> Transposed(Roll(1)).apply(torch.tensor([[1, 2j, 3]]))
+        tensor([[0.+2.j, 3.+0.j, 1.+0.j]])
+    """
 
     operator: Operator
 
@@ -127,7 +147,12 @@ class Transposed(Operator):
 
 @dataclass(frozen=True)
 class Scale(Operator):
-    """Multiplies every antenna's samples by `weights` [..., samples]."""
+    """Multiplies every antenna's samples by `weights` [..., samples].
+
+    Example:
+        >>> Scale(torch.tensor([1, 0, 2])).apply(torch.tensor([[1, 2j, 3]]))
+        tensor([[1.+0.j, 0.+0.j, 6.+0.j]])
+    """
 
     weights: Tensor = batched(1)
 
@@ -139,7 +164,12 @@ class Scale(Operator):
 
 @dataclass(frozen=True)
 class Mix(Operator):
-    """Mixes antennas sample by sample, with `weights` [..., rx, tx, samples]."""
+    """Mixes antennas sample by sample, with `weights` [..., rx, tx, samples].
+
+    Example:
+        >>> Mix(torch.full((2, 1, 1), 1j)).apply(torch.tensor([[1, 2j, 3]])).shape
+        torch.Size([2, 3])
+    """
 
     weights: Tensor = batched(3)
 
@@ -152,7 +182,12 @@ class Mix(Operator):
 
 @dataclass(frozen=True)
 class Roll(Operator):
-    """A cyclic delay by `shift` samples."""
+    """A cyclic delay by `shift` samples.
+
+    Example:
+        >>> Roll(1).apply(torch.tensor([[1, 2j, 3]]))
+        tensor([[3.+0.j, 1.+0.j, 0.+2.j]])
+    """
 
     shift: int
 
@@ -201,6 +236,11 @@ class FilterBank(Operator):
     `spectra` [..., rx, tx, G, L] are the filters' DFTs and `ramps` is [..., G, T]. The T samples
     are padded to L, so the convolution is cyclic for L = T and linear for L = 2T. If the ramps are
     tones, stating their `cycles` [..., G] over T samples lets a detector take a faster route.
+
+    Example:
+        >>> spectra, ramps = torch.ones(1, 1, 1, 3) + 0j, torch.ones(1, 3) + 0j
+        >>> FilterBank(spectra, ramps).apply(torch.tensor([[1, 2j, 3]])).abs().round()
+        tensor([[1., 2., 3.]])
     """
 
     spectra: Tensor = batched(4)
@@ -266,31 +306,6 @@ class Banded(Operator):
             total = add_mixed(total, diagonal, padded.narrow(-1, offset, size))
         assert total is not None
         return total
-
-
-@dataclass(frozen=True)
-class ToBins(Operator):
-    """From samples to the bins of their frame, on the index column · `rows` + row."""
-
-    rows: int
-
-    def apply(self, samples: Tensor) -> Tensor:
-        return fft(samples.unflatten(-1, (-1, self.rows)), dim=-2, norm="ortho").flatten(-2)
-
-    transpose = apply
-
-
-@dataclass(frozen=True)
-class Adjoint(Operator):
-    """The adjoint of an operator, which undoes a unitary one."""
-
-    operator: Operator
-
-    def apply(self, samples: Tensor) -> Tensor:
-        return adjoint(self.operator, samples)
-
-    def transpose(self, samples: Tensor) -> Tensor:
-        return adjoint(Transposed(self.operator), samples)
 
 
 def adjoint(operator: Operator, samples: Tensor) -> Tensor:

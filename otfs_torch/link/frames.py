@@ -1,17 +1,23 @@
 """Frames with their truth, from which the observation at any SNR follows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.paths import Paths
+from otfs_torch.impairments.base import Impairment
 from otfs_torch.linalg.tensors import energy
-from otfs_torch.link.link import Link, as_public
+from otfs_torch.link.link import Link, as_public, cache_of
 from otfs_torch.link.observation import Observation
+from otfs_torch.link.transmitter import Burst, assemble, impaired, transmit
+from otfs_torch.waveforms.base import Waveform
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +28,18 @@ class Frames:
         gain: [B, rx, tx, P]. A frame with fewer paths is padded with zero gain and power.
         delay, doppler, power: [B, P], in seconds, hertz and mean power.
         bits: [B, tx, bits].
-        pilot_noise, data_noise: [B, rx, M, columns] in delay-Doppler, for a `noise_var` of one.
+        pilot_noise, data_noise: [B, rx, M, columns] on the frames' bins, for a `noise_var` of one.
         probe: [B, tx, M, N] of unit modulus, on which the NMSE is measured.
         level: [B, 2], uniform in [0, 1): where a frame lies in a range of pilot and data SNRs.
         identity: [B], equal for frames that repeat one channel.
         message: [B, message bits], of which `bits` is the coded form, if the link has a code.
+        key: [B], the seeds of the random numbers of the `impairments`, if there are any.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> frames = ot.benchmark.Experiment("zak_hybrid").simulator.draw(2)
+        >>> frames.nmse(frames.channel)
+        tensor([0., 0.])
     """
 
     link: Link
@@ -41,17 +54,27 @@ class Frames:
     level: Tensor
     identity: Tensor
     message: Tensor | None = None
+    key: Tensor | None = None
+    impairments: tuple[Impairment, ...] = ()
+
+    def __post_init__(self) -> None:
+        if (self.key is None) != (not self.impairments):
+            raise ValueError(
+                "Impaired frames need both their key and their impairments. Make them of a "
+                "stream's batch with stream.frames_of(batch)."
+            )
 
     def __len__(self) -> int:
         return len(self.gain)
 
     def __getitem__(self, part: slice) -> "Frames":
-        return Frames(self.link, **{name: value[part] for name, value in self.tensors().items()})
+        chosen: dict[str, Any] = {name: value[part] for name, value in self.tensors().items()}
+        return replace(self, **chosen)
 
     def tensors(self) -> dict[str, Tensor]:
-        """Every attribute but the link, by name."""
-        named = {entry.name: getattr(self, entry.name) for entry in fields(self)[1:]}
-        return {name: value for name, value in named.items() if value is not None}
+        """Every attribute that is a tensor, by name."""
+        named = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {name: value for name, value in named.items() if isinstance(value, Tensor)}
 
     def to(self, device: torch.device | str) -> "Frames":
         """The same frames on `device`."""
@@ -77,35 +100,45 @@ class Frames:
     @property
     def outside(self) -> Tensor:
         """Whether each frame [B] has a path outside the spread that the link assumes."""
-        return ((self.power > 0) & ~self.link.spread.holds(*self.bins)).any(-1)
+        return outside(self, self.link)
 
-    @cached_property
+    def _kept(self, name: str, build: Callable[[], T]) -> T:
+        """What follows from the frames and the link, for as long as the link's cache holds."""
+        cache, held = cache_of(self.link), vars(self).setdefault("_held", {})
+        if held.get(name, (None,))[0] is not cache:
+            held[name] = cache, build()
+        return held[name][1]
+
+    @property
     def channel(self) -> Channel:
         """The true channel."""
-        return self.link.waveform.channel(self.paths)
+        return self._kept("channel", lambda: self.link.waveform.channel(self.paths))
 
     @cached_property
     def symbols(self) -> Tensor:
         """The sent data [B, tx, M, N], zero off the data mask."""
         return self.link.map(self.bits, self.gain.dtype)
 
-    @cached_property
-    def _pilot_response(self) -> Tensor:
-        layout = self.link.layout
-        channel = (
-            self.channel
-            if layout.waveform is self.link.waveform
-            else layout.waveform.channel(self.paths)
-        )
-        return respond(channel, layout.pilot.to(self.gain))
+    def _echo(self, waveform: Waveform, frames: Tensor) -> Tensor:
+        is_own = waveform is self.link.waveform
+        return respond(self.channel if is_own else waveform.channel(self.paths), frames)
 
-    @cached_property
-    def _data_response(self) -> Tensor:
-        return respond(self.channel, self.symbols)
+    def _heard(self, pilot_energy: Tensor, with_data: bool) -> list[Burst]:
+        """What comes out of the channel."""
+        link, layout = self.link, self.link.layout
+        if any(impairment.side == "transmitter" for impairment in self.impairments):
+            sent = self._impaired(transmit(link, self.symbols, pilot_energy), "transmitter")
+            return [Burst(burst.waveform, self._echo(*burst)) for burst in sent]
+        # A linear chain scales with the pilot, so one echo of each part serves all SNRs.
+        pilot = self._kept("pilot", lambda: self._echo(layout.waveform, layout.pilot.to(self.gain)))
+        echo = partial(self._echo, link.waveform)
+        data = self._kept("data", lambda: echo(self.symbols)) if with_data else None
+        return assemble(link, pilot_energy.sqrt()[:, None, None, None] * pilot, data)
 
-    @cached_property
-    def _probe_response(self) -> Tensor:
-        return respond(self.channel, self.probe)
+    def _impaired(self, bursts: list[Burst], side: str) -> list[Burst]:
+        if self.key is None:
+            return bursts
+        return impaired(self.link, bursts, self.impairments, side, self.key)
 
     def levels(
         self, pilot_snr_db: float | Tensor, data_snr_db: float | Tensor
@@ -122,25 +155,35 @@ class Frames:
     ) -> Observation:
         """What the receiver sees at these SNRs: numbers, or one value a frame.
 
-        Without `with_data`, a data frame apart from the pilot's is left out.
+        Without `with_data`, a data frame apart from the pilot's is left out. The received pilot
+        is the same either way.
         """
-        link = self.link
+        link, layout = self.link, self.link.layout
         noise_var, pilot_energy = self.levels(pilot_snr_db, data_snr_db)
-        noise, amplitude = (x.sqrt()[:, None, None, None] for x in (noise_var, pilot_energy))
-        pilot = amplitude * self._pilot_response + noise * self.pilot_noise
-        data = None
-        if link.layout.shares_frame:
-            pilot = data = as_public(link, pilot + self._data_response)
-        else:
-            pilot = as_public(link, link.layout.as_seen(pilot))
-            if with_data:
-                data = as_public(link, self._data_response + noise * self.data_noise)
+        heard = self._heard(
+            pilot_energy, with_data or layout.shares_frame or bool(self.impairments)
+        )
+        noisy = [
+            Burst(waveform, frames + noise_var.sqrt()[:, None, None, None] * noise)
+            for (waveform, frames), noise in zip(
+                heard, (self.pilot_noise, self.data_noise), strict=False
+            )
+        ]
+        received = [frames for _, frames in self._impaired(noisy, "receiver")]
+        pilot = as_public(link, layout.as_seen(received[0]))
+        data = pilot if layout.shares_frame else as_public(link, received[1]) if with_data else None
         return Observation(pilot, data, noise_var=noise_var, pilot_energy=pilot_energy)
 
     def nmse(self, estimate: Channel) -> Tensor:
         """Each frame's ‖H − Ĥ‖² / ‖H‖² [B], from both channels' responses to the probe."""
-        error = respond(estimate, self.probe) - self._probe_response
-        return energy(error, 3) / energy(self._probe_response, 3)
+        truth = self._kept("probe", lambda: respond(self.channel, self.probe))
+        return energy(respond(estimate, self.probe) - truth, 3) / energy(truth, 3)
+
+
+def outside(frames: Frames, link: Link) -> Tensor:
+    """Whether each of `frames` [B] has a path outside the spread that `link` expects."""
+    bins = frames.bins[0], frames.doppler / link.waveform.doppler_resolution
+    return ((frames.power > 0) & ~link.spread.holds(*bins)).any(-1)
 
 
 class FrameSource(Protocol):

@@ -24,6 +24,12 @@ class Layout:
             estimators apply that read taps around it.
         read_window: the taps that they may read; by default those of the spread.
         in_time_frequency: whether users see the received pilot as a time-frequency block.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> layout = ot.benchmark.Experiment("zak_embedded").link.layout
+        >>> layout.shares_frame, int(layout.data_mask.sum())
+        (True, 936)
     """
 
     waveform: Waveform

@@ -31,7 +31,15 @@ class Link:
         min_doppler: the smallest, if not −`max_doppler`.
         tx_antennas, rx_antennas: if either is above one, all frames are [..., antennas, M, N].
         code: a channel code such as `coding.LDPC`, if any.
+        sent_for: the `max_delay`, `max_doppler` and `min_doppler` that the guards and the prefix
+            were made for, if the receiver expects others; see `expecting`.
         coder: that code fitted to the frame, with `encode` and `decode`.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = ot.waveforms.Zak(ot.Grid(16, 8, 15e3))
+        >>> Link(waveform, ot.pilots.Exclusive(), max_delay=3e-6, max_doppler=800).layout.overhead
+        0.5
     """
 
     waveform: Waveform
@@ -43,6 +51,7 @@ class Link:
     rx_antennas: int = 1
     min_doppler: float | None = None
     code: LDPC | None = None
+    sent_for: tuple[float, float, float | None] | None = None
     coder: Coder | None = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -51,8 +60,11 @@ class Link:
                 raise TypeError(f"{name}={getattr(self, name)!r} must be a {kind.__name__} object.")
         checks.whole("tx_antennas", self.tx_antennas)
         checks.whole("rx_antennas", self.rx_antennas)
-        vars(self)[_DERIVED] = _Derived.of(self)
+        _derived(self)
         object.__setattr__(self, "coder", self.code and self.code.coder(self.frame_bits))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != _DERIVED}
 
     @property
     def spread(self) -> Spread:
@@ -107,6 +119,22 @@ class Link:
             raise ValueError(f"The assumed waveform must be on the link's own {self.grid}.")
         return replace(self, waveform=waveform)
 
+    def expecting(
+        self,
+        max_delay: float | None = None,
+        max_doppler: float | None = None,
+        min_doppler: float | None = None,
+    ) -> "Link":
+        """The link as a receiver sees it that expects another spread. What is sent stays."""
+        own = self.max_delay, self.max_doppler, self.min_doppler
+        return replace(
+            self,
+            max_delay=self.max_delay if max_delay is None else max_delay,
+            max_doppler=self.max_doppler if max_doppler is None else max_doppler,
+            min_doppler=self.min_doppler if min_doppler is max_doppler is None else min_doppler,
+            sent_for=self.sent_for or own,
+        )
+
     def describe(self) -> dict[str, Any]:
         """The link as plain values by name, for records and for comparing links."""
         parts = {
@@ -139,30 +167,53 @@ class _Derived:
     spread: Spread
     layout: Layout
     cache: Memo
+    is_trainable: bool
 
     @classmethod
     def of(cls, link: Link) -> "_Derived":
-        spread = Spread.of(link.waveform, link.max_delay, link.max_doppler, link.min_doppler)
-        with torch.inference_mode(False):
-            layout = link.pilots.lay_out(link.waveform, spread, link.tx_antennas)
+        # A receiver may look for paths beyond the prefix, though none can be sent through it.
+        own = link.max_delay, link.max_doppler, link.min_doppler
+        spread = Spread.of(link.waveform, *own, is_sent=link.sent_for is None)
+        with torch.inference_mode(False), torch.enable_grad():
+            layout = link.pilots.lay_out(link.waveform, sent_spread(link), link.tx_antennas)
             snapshot = Snapshot(link.waveform, link.pilots)
         if (len(layout.pilot), *layout.data_mask.shape) != (link.tx_antennas, *link.grid.shape):
             raise ValueError(
                 f"{type(link.pilots).__name__} must lay out {link.tx_antennas} pilot(s) and a "
                 f"data_mask of {list(link.grid.shape)}."
             )
-        return cls(snapshot, spread, layout, Memo())
+        is_trainable = snapshot.is_trainable or layout.pilot.requires_grad
+        cache = Memo(tracks_gradients=is_trainable and torch.is_grad_enabled())
+        return cls(snapshot, spread, layout, cache, is_trainable)
 
 
 def _derived(link: Link) -> _Derived:
-    if not vars(link)[_DERIVED].snapshot.is_current():
-        vars(link)[_DERIVED] = _Derived.of(link)
-    return vars(link)[_DERIVED]
+    held = vars(link).get(_DERIVED)
+    if held is None or not held.snapshot.is_current():
+        with torch.no_grad():
+            held = vars(link)[_DERIVED] = _Derived.of(link)
+    # A gradient's graph serves one backward pass, so nothing on it is kept.
+    return _Derived.of(link) if held.is_trainable and torch.is_grad_enabled() else held
 
 
 def cache_of(link: Link) -> Memo:
-    """Holds the link's sensing matrices, until its waveform or pilots change."""
+    """Holds what follows from the link's waveform and pilots, such as its sensing matrices.
+
+    It is a new one once they change, and at each call while they take gradients.
+    """
     return _derived(link).cache
+
+
+def is_trainable(link: Link) -> bool:
+    """Whether its pilots or its waveform hold a tensor that takes a gradient."""
+    with torch.no_grad():
+        return _derived(link).is_trainable
+
+
+def sent_spread(link: Link) -> Spread:
+    """The spread that the transmitter allows for."""
+    own = link.max_delay, link.max_doppler, link.min_doppler
+    return Spread.of(link.waveform, *link.sent_for or own)
 
 
 def as_public(link: Link, frames: Tensor) -> Tensor:

@@ -25,6 +25,12 @@ class Observation:
         pilot_energy: the pilot's sent energy, for each transmit antenna.
 
     `noise_var` and `pilot_energy` are numbers, or tensors with one value a frame.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> frames = ot.benchmark.Experiment("zak_hybrid").simulator.draw(2)
+        >>> frames.observe(pilot_snr_db=20, data_snr_db=10).noise_var
+        tensor([0.1000, 0.1000])
     """
 
     pilot: Tensor

@@ -3,16 +3,14 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.linalg.operators import adjoint
-from otfs_torch.link.link import Link
-from otfs_torch.waveforms.base import Waveform
+from otfs_torch.link.link import Link, sent_spread
+from otfs_torch.waveforms.base import Waveform, hook_modulation
 
 
 def usual_prefix(link: Link) -> int:
     """The frame's own cyclic prefix in samples: the spread's whole delay bins, if it has one."""
-    _, has_prefix = link.waveform.air_interface()
-    return link.spread.window.delays[-1] if has_prefix else 0
+    return sent_spread(link).window.delays[-1] if link.waveform.has_frame_prefix else 0
 
 
 def frame_samples(waveform: Waveform) -> int:
@@ -27,7 +25,7 @@ def _with_prefix(samples: Tensor, prefix: int) -> Tensor:
 
 def to_samples(waveform: Waveform, frames: Tensor, prefix: int) -> Tensor:
     """Frames [..., antennas, M, N] as samples [..., antennas, prefix + `frame_samples`]."""
-    samples = waveform.air_interface()[0].apply(idzt(frames))
+    samples = waveform.air_interface()[0].apply(hook_modulation(waveform).modulate(frames))
     symbols = samples.unflatten(-1, (-1, waveform.grid.delay_bins))
     return _with_prefix(_with_prefix(symbols, waveform.symbol_prefix).flatten(-2), prefix)
 
@@ -36,22 +34,20 @@ def from_samples(waveform: Waveform, samples: Tensor) -> Tensor:
     """Received samples [..., antennas, prefix + `frame_samples`] as frames."""
     M, N = waveform.grid.shape
     symbols = samples[..., -frame_samples(waveform) :].unflatten(-1, (N, -1))[..., -M:]
-    return dzt(adjoint(waveform.air_interface()[0], symbols.flatten(-2)), M)
+    filtered = adjoint(waveform.air_interface()[0], symbols.flatten(-2))
+    return hook_modulation(waveform).demodulate(filtered)
 
 
 def sent_samples(link: Link) -> int:
     """All that one data frame takes of the air: its pilot's frame and every prefix too."""
-    try:
-        prefix = usual_prefix(link)
-    except ValueError:  # a waveform without exact samples is counted at one a bin
-        prefix = 0
     waveforms = [link.waveform, *[link.layout.waveform] * (not link.layout.shares_frame)]
-    return sum(prefix + frame_samples(waveform) for waveform in waveforms)
+    return sum(usual_prefix(link) + frame_samples(waveform) for waveform in waveforms)
 
 
 def on_air(waveform: Waveform, frames: Tensor) -> Tensor:
     """Frames as samples in the order of time, without prefixes."""
     try:
-        return waveform.air_interface()[0].apply(idzt(frames)[..., None, :])[..., 0, :]
+        samples = hook_modulation(waveform).modulate(frames)[..., None, :]
+        return waveform.air_interface()[0].apply(samples)[..., 0, :]
     except ValueError:  # a waveform without exact samples
-        return idzt(frames)
+        return waveform.modulate(frames)

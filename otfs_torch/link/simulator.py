@@ -1,6 +1,7 @@
 """Draws frames: their paths, bits and unit noise."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from otfs_torch.core.constellations import QAM
 from otfs_torch.core.transforms import dzt
 from otfs_torch.fading.antennas import ANTENNA_GAINS
 from otfs_torch.fading.base import ChannelModel
+from otfs_torch.impairments.base import Impairment, checked
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.runtime import checks
@@ -44,7 +46,16 @@ class Simulator:
             else about the draw changes.
         antenna_gains: "independent", or "array" for uniform linear arrays at random angles.
         dtype: complex64 or complex128.
+        impairments: a radio's faults. Those of each side act in the order given.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(16, 8, 15e3)), ot.pilots.Exclusive(), 3e-6, 800)
+        >>> Simulator(link, ot.fading.DelayProfile("veh_a", 800)).draw(4).bits.shape
+        torch.Size([4, 1, 256])
     """
+
+    is_stateless = True
 
     def __init__(
         self,
@@ -54,12 +65,14 @@ class Simulator:
         whole_bins: str = "none",
         antenna_gains: str = "independent",
         dtype: torch.dtype = torch.complex64,
+        impairments: Sequence[Impairment] = (),
     ) -> None:
         self.link, self.channel, self.name = link, channel, channel.name
         self.seed = checks.whole("seed", seed, 0)
         self.whole_bins = checks.choice("whole_bins", whole_bins, WHOLE_BINS)
         self.antenna_gains = checks.choice("antenna_gains", antenna_gains, ANTENNA_GAINS)
         self.dtype = checks.choice("dtype", dtype, (torch.complex64, torch.complex128))
+        self.impairments = checked(impairments, link.waveform)
         link.waveform.check_delay(f"{channel.name}'s delay", channel.max_delay)
         if channel.min_delay < -link.grid.delay_resolution:
             raise ValueError(
@@ -100,6 +113,8 @@ class Simulator:
             probe=QAM(4).map(stack("probe"), self.dtype).unflatten(-1, link.grid.shape),
             level=stack("level"),
             identity=stack("identity")[:, 0],
+            key=self._keys(split, indices) if self.impairments else None,
+            impairments=self.impairments,
         )
         if drawn.outside.any():
             warnings.warn(
@@ -110,20 +125,25 @@ class Simulator:
             )
         return drawn
 
+    def _seeds(self, split: str, purpose: int, index: int) -> np.random.SeedSequence:
+        """Of the channel (0), the bits and noise (1) and the impairments (2), so that none depends
+        on how much another draws."""
+        return np.random.SeedSequence(self.seed, spawn_key=(SPLITS.index(split), purpose, index))
+
+    def _keys(self, split: str, indices: range) -> Tensor:
+        states = (self._seeds(split, 2, index).generate_state(1, np.uint64) for index in indices)
+        return torch.tensor([int(state[0]) // 2 for state in states])
+
     def _colour(self, parts: Tensor, waveform: Waveform) -> Tensor:
         white = torch.view_as_complex(parts.unflatten(-1, (-1, 2))).to(self.dtype) * 0.5**0.5
-        return dzt(waveform.noise_model.colour(white), waveform.grid.delay_bins)
+        if waveform.noise_model.is_white:  # then every waveform's bins get the same numbers
+            return dzt(white, waveform.grid.delay_bins)
+        return waveform.demodulate(waveform.noise_model.colour(white))
 
     def _draw_one(self, split: str, index: int) -> dict[str, np.ndarray]:
         link = self.link
         rx, tx = link.rx_antennas, link.tx_antennas
-        # Two generators, so that the noise does not depend on how much the channel model draws.
-        fading, rng = (
-            np.random.default_rng(
-                np.random.SeedSequence(self.seed, spawn_key=(SPLITS.index(split), purpose, index))
-            )
-            for purpose in range(2)
-        )
+        fading, rng = (np.random.default_rng(self._seeds(split, x, index)) for x in range(2))
         draw = self.channel.draw(fading, split, index)
         gain = draw.gain[None, None]
         if link.has_antennas:

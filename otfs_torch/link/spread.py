@@ -27,7 +27,14 @@ def middle(bins: range, count: int) -> range:
 
 @dataclass(frozen=True)
 class Spread:
-    """Delays from 0 to `max_delay` and Dopplers from `min_doppler` to `max_doppler`, in bins."""
+    """Delays from 0 to `max_delay` and Dopplers from `min_doppler` to `max_doppler`, in bins.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(16, 8, 15e3)), ot.pilots.Exclusive(), 3e-6, 800)
+        >>> link.spread.max_doppler
+        0.4266666666666667
+    """
 
     grid: Grid
     max_delay: float
@@ -36,7 +43,12 @@ class Spread:
 
     @classmethod
     def of(
-        cls, waveform: Waveform, max_delay: float, max_doppler: float, min_doppler: float | None
+        cls,
+        waveform: Waveform,
+        max_delay: float,
+        max_doppler: float,
+        min_doppler: float | None,
+        is_sent: bool = True,
     ) -> "Spread":
         """From seconds and hertz, which must lie within one period of the waveform's grid."""
         grid = waveform.grid
@@ -46,7 +58,8 @@ class Spread:
                 f"{1 / grid.spacing:.3g} s. Delays are in seconds: write 2.5 microseconds as "
                 "2.5e-6, or lower the spacing."
             )
-        waveform.check_delay("max_delay", max_delay)
+        if is_sent:
+            waveform.check_delay("max_delay", max_delay)
         high = checks.number("max_doppler", max_doppler)
         if min_doppler is None:
             low = -checks.number("max_doppler", high, 0)

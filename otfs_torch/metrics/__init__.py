@@ -1,1 +1,6 @@
-"""Metrics."""
+"""Metrics: each scores a `Reception` against the frames' truth."""
+
+from otfs_torch.metrics.base import Metric
+from otfs_torch.metrics.scores import BER, BLER, NMSE, Rate
+
+__all__ = ["BER", "BLER", "NMSE", "Metric", "Rate"]

@@ -55,7 +55,16 @@ class Genie(_Bound):
             bounds those that do not. By default it knows the data in the pilot's own frame.
         knows_angles: also tell it each path's pattern over the antennas. With array gains it is a
             bound only then.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> rows = [Genie(own.link)]
+        >>> set(ot.benchmark.sweep(own.simulator, rows, pilot_snr_db=20, frames=2).kind)
+        {'bound'}
     """
+
+    is_stateless = True
 
     def __init__(
         self, link: Link, knows_data: bool | None = None, knows_angles: bool = False
@@ -93,8 +102,16 @@ class CRLB(_Bound):
     It is tr(F⁻¹ G) / ‖H‖², where F is the Fisher information of what is received and G the Gram
     matrix of the channel's derivatives on the probe, all in float64. A frame whose F is nearly
     singular has paths that cannot be resolved, and has no bound. `knows_data` is as for `Genie`.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> rows = [CRLB(own.link)]
+        >>> set(ot.benchmark.sweep(own.simulator, rows, pilot_snr_db=20, frames=2).kind)
+        {'bound'}
     """
 
+    is_stateless = True
     told = "the number of paths"
 
     def no_bound(self, drawing: Mapping[str, Any]) -> str:

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import respond
-from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors.blocks import solve_densely
 from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.linalg.tensors import energy
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.observation import Observation, Received
+from otfs_torch.link.transmitter import transmit
 from otfs_torch.sensing.direct import Sounding
 
 # One dense solve serves all columns. It is cheaper than iterating on each up to these sizes.
@@ -42,14 +42,11 @@ class Evidence:
         return (self._pilot.noise_var / self._pilot.pilot_energy).double().clamp_min(1e-13)
 
     def _soundings(self) -> list[Sounding]:
-        link, layout = self.frames.link, self.frames.link.layout
-        pilot = layout.pilot.to(self.frames.gain.device)[None]
-        if not self.knows_data:
-            return [Sounding(layout.waveform, pilot)]
-        data = self.frames.symbols.to(pilot) / self._pilot.pilot_amplitude
-        if layout.shares_frame:
-            return [Sounding(link.waveform, pilot + data)]
-        return [Sounding(layout.waveform, pilot), Sounding(link.waveform, data)]
+        unit = torch.ones(1, dtype=torch.float64, device=self.frames.gain.device)
+        data = (
+            self.frames.symbols / self._pilot.pilot_amplitude.double() if self.knows_data else None
+        )
+        return [Sounding(*burst) for burst in transmit(self.frames.link, data, unit)]
 
     def responses(self, delay: Tensor, doppler: Tensor) -> Tensor:
         """The samples [B, P, tx, Q] of unit paths at [B, P], in bins."""
@@ -63,7 +60,7 @@ class Evidence:
             parts.append(Received.data(link, self.seen).frames)
         amplitude = self._pilot.pilot_amplitude.double()
         pairs = zip(self._soundings(), parts, strict=True)
-        return torch.cat([idzt(y / amplitude) for x, y in pairs], -1)
+        return torch.cat([x.waveform.modulate(y / amplitude) for x, y in pairs], -1)
 
     def gram(self, columns: Tensor) -> Tensor:
         """σ² · aᴴ K⁻¹ b [B, J, J] of `columns` [B, J, rx, Q], for all noise and interference K."""
@@ -85,7 +82,7 @@ class Evidence:
         """
         link, channel = self.frames.link, self.frames.channel
         noise_var = self._pilot.noise_var.double().clamp_min(1e-10)
-        frames = dzt(columns, link.grid.delay_bins).transpose(0, 1)
+        frames = link.waveform.demodulate(columns).transpose(0, 1)
         size = link.tx_antennas * link.grid.size
         if size <= min(_SYMBOLS_A_COLUMN * len(frames), _DENSE_UP_TO):
             each = (
@@ -96,7 +93,8 @@ class Evidence:
         else:
             symbols = self._iterated(frames, noise_var)
         left, flat = frames - respond(channel, symbols), symbols.transpose(0, 1).flatten(2)
-        return idzt(left.transpose(0, 1)), noise_var[:, None, None] * flat.conj() @ flat.mT
+        gram = noise_var[:, None, None] * flat.conj() @ flat.mT
+        return link.waveform.modulate(left.transpose(0, 1)), gram
 
     def _iterated(self, frames: Tensor, noise_var: Tensor) -> Tensor:
         """The LMMSE symbols of `frames` [J, B, rx, M, N], by conjugate gradients."""

@@ -48,8 +48,17 @@ class Oracle(RemembersOptions):
 
 
 class Perfect(Oracle):
-    """The true channel."""
+    """The true channel.
 
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> rows = [Perfect(own.link)]
+        >>> set(ot.benchmark.sweep(own.simulator, rows, pilot_snr_db=20, frames=2).kind)
+        {'oracle'}
+    """
+
+    is_stateless = True
     uses_pilot = False
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel:
@@ -57,8 +66,17 @@ class Perfect(Oracle):
 
 
 class IgnoreSquint(Oracle):
-    """The true paths, on the link's waveform without its squint."""
+    """The true paths, on the link's waveform without its squint.
 
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("squint")
+        >>> rows = [IgnoreSquint(own.link)]
+        >>> set(ot.benchmark.sweep(own.simulator, rows, pilot_snr_db=20, frames=2).kind)
+        {'oracle'}
+    """
+
+    is_stateless = True
     uses_pilot = False
 
     def __init__(self, link: Link) -> None:
@@ -70,8 +88,17 @@ class IgnoreSquint(Oracle):
 
 
 class ClosedForm(Oracle):
-    """The true paths through the squint paper's (31) on `Ideal`, or its (37) on `Sampled`."""
+    """The true paths through the squint paper's (31) on `Ideal`, or its (37) on `Sampled`.
 
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("squint")
+        >>> rows = [ClosedForm(own.link)]
+        >>> set(ot.benchmark.sweep(own.simulator, rows, pilot_snr_db=20, frames=2).kind)
+        {'oracle'}
+    """
+
+    is_stateless = True
     uses_pilot = False
 
     def __init__(self, link: Link) -> None:
@@ -83,7 +110,17 @@ class ClosedForm(Oracle):
 
 
 class TrueSupport(Oracle):
-    """The read-off, and the true taps around it up to `kappa` periods (the Zak paper's Fig. 7)."""
+    """The read-off, and the true taps around it up to `kappa` periods (the Zak paper's Fig. 7).
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> rows = [TrueSupport(own.link)]
+        >>> set(ot.benchmark.sweep(own.simulator, rows, pilot_snr_db=20, frames=2).kind)
+        {'oracle'}
+    """
+
+    is_stateless = True
 
     def __init__(self, link: Link, kappa: int = 2) -> None:
         super().__init__(link)

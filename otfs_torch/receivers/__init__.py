@@ -1,1 +1,6 @@
-"""Receivers."""
+"""Receivers: each maps an `Observation` to a `Reception`."""
+
+from otfs_torch.receivers.base import Receiver, Reception
+from otfs_torch.receivers.coherent import Coherent
+
+__all__ = ["Coherent", "Receiver", "Reception"]

@@ -1,12 +1,12 @@
 """Turns recorded frames of any scale into an observation, estimating the levels not stated."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
-from otfs_torch.core.transforms import dzt, idzt
 from otfs_torch.detectors import LMMSE
 from otfs_torch.estimators import Newton
 from otfs_torch.linalg.tensors import energy, power, unit_probe
@@ -17,6 +17,8 @@ OVERSHOOT = 0.5  # for `Newton`, since a recording's paths may stray from the sp
 _ROUNDS = 6
 _ROUNDS_BY_POWER = 3  # after these the decisions are sound, and give the data's level more exactly
 _ROUGH_FLOOR = 1e-3  # of the mean power: a frame that is still misaligned fits no better
+_MEDIAN = math.log(2)  # of the power of Gaussian noise, over its mean
+_SPREAD_PILOT_SNR = 100  # a first guess, where the pilot leaves no bin empty
 _TINY = 1e-12  # of a frame's mean power
 
 
@@ -80,9 +82,8 @@ class Calibration:
         return Calibrated(found.seen, found.scale * self._unit)
 
     def whitened(self, frames: Tensor) -> Tensor:
-        return dzt(
-            self.layout.waveform.noise_model.whiten(idzt(frames)), self._link.grid.delay_bins
-        )
+        waveform = self.layout.waveform
+        return waveform.demodulate(waveform.noise_model.whiten(waveform.modulate(frames)))
 
     def _noise_in(self, left: Tensor) -> Tensor:
         """Decisions absorb strong noise, but a guard's bins beyond the spread do not."""
@@ -98,7 +99,7 @@ class Calibration:
         """From the median of the bins that hold no data. It errs on the high side."""
         free = ~self.layout.data_mask if self.layout.shares_frame and self.layout.points else ...
         bins = power(self.whitened(self._frames))[:, :, free].flatten(1)
-        return bins.median(-1).values / (0.69 if self.layout.points else 100)
+        return bins.median(-1).values / (_MEDIAN if self.layout.points else _SPREAD_PILOT_SNR)
 
     def _scaled(self, noise: Tensor, pilot_energy: Tensor) -> Calibrated:
         link, bins = self._link, self.layout.waveform.grid.size

@@ -19,12 +19,16 @@ from otfs_torch.receivers.capture import Capture, Place
 from otfs_torch.receivers.levels import OVERSHOOT, Calibration
 from otfs_torch.receivers.search import Search
 from otfs_torch.sensing.measure import measure
+from otfs_torch.sensing.reading import NOMINAL_NOISE
 from otfs_torch.sensing.solvers.least_squares import echo_of
 
 _SUBCARRIERS = 5  # the largest frequency offset, either way
 _MOST_TRIES = 6  # along each axis, to bring all paths within the spread
 _CLEAR = 0.25  # of the decision error of garbage: below it, no other place need be tried
 _WEAKEST_DB = -25  # against the strongest path, for a path to set the timing
+# In noise variances: what noise alone seldom gives a path, what it lets one more path explain, and
+# what it seldom lets one place explain beyond another.
+_SURE_PATH, _COST_OF_A_PATH, _SURELY_BETTER = 15, 8, 20
 _CLOCKS = (-40e-6, 0.0, 40e-6)
 _DRIFT_MATTERS = 4096  # samples in a frame
 
@@ -85,7 +89,7 @@ class Synchroniser:
         echo = energy(measurement.values, 2) - energy(
             measurement.values - echo_of(measurement, fit), 2
         )
-        return echo / measurement.noise.median() - 8 * (fit.gain != 0).sum((1, 2, 3))
+        return echo / measurement.noise.median() - _COST_OF_A_PATH * (fit.gain != 0).sum((1, 2, 3))
 
     def _within_spread(self, place: Place) -> Place:
         spread = self._link.spread
@@ -98,11 +102,11 @@ class Synchroniser:
         return places[int(self._explained(places).argmax())]
 
     def _centred(self, place: Place) -> Place:
-        link, measurement = self._link, measure(self._link, self._seen([place]), 0.03)
+        link, measurement = self._link, measure(self._link, self._seen([place]), NOMINAL_NOISE)
         fit = self._newton.fit_paths(measurement)
         strength = power(fit.gain[0]).mean((0, 1))
         counts = strength >= max(
-            strength.max() * 10 ** (_WEAKEST_DB / 10), 15 * measurement.noise[0]
+            strength.max() * 10 ** (_WEAKEST_DB / 10), _SURE_PATH * measurement.noise[0]
         )
         if not counts.any():
             return place
@@ -129,7 +133,7 @@ class Synchroniser:
         places = [replace(best, offset=best.offset + alias) for alias in aliases]
         if not self._link.layout.shares_frame:  # only a fractional delay tells them apart
             fits = self._explained(places)
-            chosen = places[int(fits.argmax()) if fits.max() > fits[0] + 20 else 0]
+            chosen = places[int(fits.argmax()) if fits.max() > fits[0] + _SURELY_BETTER else 0]
         elif self._decision_errors(places[:1])[0] < _CLEAR:
             chosen = places[0]
         else:

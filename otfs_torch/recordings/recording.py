@@ -217,7 +217,7 @@ class Recording:
         size = frame_samples(waveform)
         if self._prefix is None:
             return tuple(dict.fromkeys((size + usual_prefix(self._link), size)))
-        if self._prefix and not waveform.air_interface()[1]:
+        if self._prefix and not waveform.has_frame_prefix:
             raise ValueError(f"prefix={self._prefix} is set, but {waveform!r} has no prefix.")
         return (size + self._prefix,)
 

@@ -14,6 +14,7 @@ from otfs_torch.link import preamble
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import as_public
 from otfs_torch.link.samples import to_samples, usual_prefix
+from otfs_torch.link.transmitter import transmit
 from otfs_torch.recordings.axes import frame_axes
 from otfs_torch.runtime import checks
 
@@ -40,14 +41,13 @@ def export_transmit(
         or with_preamble
     )
     data = frames.symbols
-    pilot = (pilot_energy**0.5 * layout.pilot.to(data)).expand(len(frames), -1, -1, -1)
-    pilot = pilot + data if layout.shares_frame else pilot
+    pilot = transmit(link, data, torch.full_like(data.real[:, 0, 0, 0], pilot_energy))[0].frames
     notes: dict[str, Any] = {"pilot_energy": pilot_energy}
     notes |= {"link": json.dumps(link_settings)} if link_settings else {}
     if in_time:
         prefix = usual_prefix(link) if prefix is None else checks.whole("prefix", prefix, 0)
         checks.number(
-            "prefix", prefix, 0, layout.waveform.grid.size * link.waveform.air_interface()[1]
+            "prefix", prefix, 0, layout.waveform.grid.size * link.waveform.has_frame_prefix
         )
         notes |= {"prefix": prefix, "sample_rate": 1 / link.grid.delay_resolution}
 

@@ -1,12 +1,17 @@
 """A link in words, for the top of a page."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from otfs_torch.impairments.base import Impairment
 from otfs_torch.linalg.tensors import power
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import on_air
+from otfs_torch.link.transmitter import transmit
+from otfs_torch.runtime.options import options_of
 
 
 def about_link(link: Link, channel: str) -> dict[str, str]:
@@ -40,15 +45,21 @@ def about_link(link: Link, channel: str) -> dict[str, str]:
     }
 
 
+def about_impairments(impairments: Sequence[Impairment]) -> dict[str, str]:
+    """A heading and its text, if there are any."""
+
+    def named(impairment: Impairment) -> str:
+        options = (f"{k}={x}" for k, x in options_of(impairment).items() if x is not None)
+        return f"{type(impairment).__name__}({', '.join(options)})"
+
+    return {"Impairments": ", ".join(map(named, impairments))} if impairments else {}
+
+
 def peak_to_average_db(frames: Frames, pilot_energy: Tensor) -> float:
     """The mean over `frames` of their strongest sample over their mean power, at one sample a bin.
 
     A separate pilot frame counts with its data frame.
     """
-    link, layout = frames.link, frames.link.layout
-    pilot = pilot_energy.sqrt()[:, None, None, None] * layout.pilot.to(frames.gain)
-    parts = [(layout.waveform, pilot), (link.waveform, frames.symbols)]
-    parts = [(link.waveform, pilot + frames.symbols)] if layout.shares_frame else parts
-    samples = [on_air(*part) for part in parts]
+    samples = [on_air(*burst) for burst in transmit(frames.link, frames.symbols, pilot_energy)]
     powers = power(torch.cat(samples, -1))
     return float(10 * (powers.amax(-1) / powers.mean(-1)).log10().mean())

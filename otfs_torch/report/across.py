@@ -49,7 +49,7 @@ def _best_receiver(view: View, y: str) -> pd.DataFrame:
     rows = ranked if len(ranked) else rows
     if rows.empty:
         return rows
-    receiver = rows["estimator"] + " + " + rows["detector"]
+    receiver = rows["estimator"] + (" + " + rows["detector"].astype("string")).fillna("")
     means = rows[y].groupby(receiver).mean()
     best = means.idxmax() if y in ("rate", "goodput") else means.idxmin()
     return rows[receiver == best].assign(receiver=best)

@@ -92,6 +92,7 @@ def curves(
     title: str,
     by: Sequence[str] = (),
     look_by: str = "estimator",
+    y_label: str | None = None,
 ) -> Figure:
     """`y` against `x` for each estimator, with a line style for each value of the columns `by`.
 
@@ -117,7 +118,7 @@ def curves(
         _plain_log_ticks(axes.xaxis, "g")
     if len(ticks) <= 9 and x != "sent_snr_db":
         axes.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
-    return _finish(figure, axes, x, y, title)
+    return _finish(figure, axes, x, y_label or y, title)
 
 
 def named(name: str, value: Any) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from otfs_torch.report.figures import AXIS_LABELS
+from otfs_torch.results.record import MetricDescription
 from otfs_torch.results.table import RANKED
 
 Text = tuple[str, str]  # a value, and its interval
@@ -71,7 +72,7 @@ class Measure:
             return value, interval
         gap = "nmse_gap_db" if self.ranked_by == "nmse" else "ber_gap"
         shown = "{:.2f}".format if self.ranked_by == "nmse" else rate_text
-        if row[gap] and not pd.isna(row[f"{gap}_low"]):
+        if self.ranked_by in ("nmse", "ber") and row[gap] and not pd.isna(row[f"{gap}_low"]):
             ends = " … ".join(shown(row[f"{gap}_{end}"]) for end in ("low", "high"))
             interval += f"\ngap {shown(row[gap])} ({ends})"
         return f"{value} [{rank}]", interval
@@ -98,6 +99,14 @@ DETECTED = {
     "Block error rate": BLER,
     "Goodput in bits a sent sample": GOODPUT,
 }
+
+
+def given_measure(name: str, metric: MetricDescription) -> Measure:
+    """Of a metric that a board was given."""
+    text = _with_interval(name, "{:.3g}".format)
+    return Measure(name, text, "estimate_ms", name, metric.higher_is_better)
+
+
 _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -114,7 +123,8 @@ _GROUPS = {"pilot": "From the pilot alone", "data": "With the data too"}
 def _lines(own: pd.DataFrame, axis: str, levels: list[float], measure: Measure) -> Iterator[Row]:
     """An estimator's line, and below it that of a trained model on other paths."""
     first, at = own.iloc[0], {row[axis]: row for _, row in own.iterrows()}
-    is_ranked, milliseconds = first["kind"] in RANKED, own[measure.time].mean()
+    time = "estimate_ms" if pd.isna(first["detector"]) else measure.time
+    is_ranked, milliseconds = first["kind"] in RANKED, own[time].mean()
     remarks = ["failed frames"] * bool(own["failed_frames"].any())
     remarks += [f"told {first['told']}"] * (is_ranked and not pd.isna(first["told"]))
     yield [

@@ -15,6 +15,7 @@ from typing import Any
 
 import pandas as pd
 
+from otfs_torch.results.table import COLUMNS
 from otfs_torch.runtime.pools import NO_FORK
 from otfs_torch.runtime.records import write_text
 
@@ -52,11 +53,13 @@ def _series(results: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
     for column in _OF_ESTIMATOR:
         for label, rows in results.dropna(subset=column).groupby("estimator", sort=False):
             yield f"{column}/{label}", column, rows.drop_duplicates(["pilot_snr_db", "data_snr_db"])
-    for column in _OF_DETECTOR:
-        for labels, rows in results.dropna(subset=column).groupby(
-            ["estimator", "detector"], sort=False
-        ):
-            yield "/".join((column, *labels)), column, rows
+    given = (x.removesuffix("_rank") for x in results if x.endswith("_rank") and x not in COLUMNS)
+    for column in (*_OF_DETECTOR, *given):
+        scored = (
+            results.dropna(subset=column).astype({"detector": "string"}).fillna({"detector": ""})
+        )
+        for labels, rows in scored.groupby(["estimator", "detector"], sort=False):
+            yield "/".join(filter(None, (column, *labels))), column, rows
 
 
 def summary_metrics(results: pd.DataFrame) -> dict[str, float]:

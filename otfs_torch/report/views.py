@@ -78,19 +78,28 @@ class View:
             yield axis, f" at {_at(other, level)}" if matters else "", rows[rows[other] == level]
 
     def _detected(self, y: str) -> Iterator[tuple[str, str, str, pd.DataFrame]]:
-        for detector, rows in self.main.dropna(subset=y).groupby("detector", sort=False):
-            for axis, where, cut in self._cuts(rows, y):
+        """The cuts of each detector's rows, beside those that have `y` without a detector."""
+        rows = self.main.dropna(subset=y)
+        for detector in rows["detector"].dropna().unique().tolist() or [""]:
+            own = rows[rows["detector"].isna() | (rows["detector"] == detector)]
+            for axis, where, cut in self._cuts(own, y):
                 yield str(detector), axis, where, cut
 
     def tables(self) -> Iterator[Table]:
-        """The ranked NMSE, and each figure of the detected bits."""
+        """The ranked NMSE, each figure of the detected bits, and each further metric."""
         for axis, where, cut in self._cuts(self.main, "nmse_db"):
-            if len(cut := cut[(cut["kind"] != "oracle") | cut["nmse_db"].notna()]):
+            if len(cut := cut[(cut["kind"] == "bound") | cut["nmse_db"].notna()]):
                 title = f"NMSE in dB{where}"
                 yield tables.ranked(cut, title, axis, tables.NMSE)
-        for name, measure in tables.DETECTED.items():
+        given = self.outcome.record.facts.metrics.items()
+        measures = [
+            *tables.DETECTED.items(),
+            *((x.title, tables.given_measure(k, x)) for k, x in given),
+        ]
+        for name, measure in measures:
             for detector, axis, where, cut in self._detected(measure.column):
-                yield tables.ranked(cut, f"{name} with {detector}{where}", axis, measure)
+                title = name + f" with {detector}" * bool(detector) + where
+                yield tables.ranked(cut, title, axis, measure)
 
     def summary(self) -> Table:
         """Every ranked row's figures at one point, with the board's first detector."""
@@ -118,11 +127,16 @@ class View:
                     f"gap_by_{axis}",
                     figures.curves(gaps, axis, "over_bound_db", gaps.attrs["title"]),
                 )
-        for y in ("ber", "rate", "bler"):
+        titles = {name: x.title for name, x in self.outcome.record.facts.metrics.items()}
+        for place, y in enumerate(("ber", "rate", "bler", *titles)):
             for index, (detector, axis, where, cut) in enumerate(self._detected(y)):
-                name = detector if detector.isidentifier() else index
-                title = f"{channel}, {detector}{where}"
-                yield f"{y}_{name}_by_{axis}", figures.curves(cut, axis, y, title)
+                names = (
+                    y if y.isidentifier() else f"metric_{place}",
+                    detector if detector.isidentifier() else index,
+                )
+                title = ", ".join(filter(None, (channel, detector))) + where
+                figure = figures.curves(cut, axis, y, title, y_label=titles.get(y))
+                yield "{}_{}_by_{}".format(*names, axis), figure
         if cuts and scored["estimate_ms"].notna().any():
             axis, _, cut = cuts[0]
             level = sorted(cut[axis].unique())[cut[axis].nunique() * 3 // 4]

@@ -106,7 +106,7 @@ def claim(folder: Path, wanted: Record, review: Review = lambda store, stored: {
                 f"pilot_snr_db={cell.pilot_snr_db:g}, data_snr_db={cell.data_snr_db:g}. Ask for "
                 "those too, or choose another out."
             )
-    with closing(Store(folder / SCORES)) as store:
+    with closing(Store(folder / SCORES, totals=wanted.facts.totals)) as store:
         outdated = {**review(store, stored), **stored.outdated()}
         for name in outdated:
             group, _, label = name.partition(".")

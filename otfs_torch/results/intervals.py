@@ -1,9 +1,9 @@
-"""95% intervals for the mean of skewed, non-negative scores, one score a frame."""
+"""95% intervals for the mean of skewed scores, one score a frame."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, stdtrit
 
 _TAIL = 0.025
 _ENOUGH_FRAMES = 20  # frames in error
@@ -48,6 +48,9 @@ def mean_interval(scores: np.ndarray, identity: np.ndarray, unseen: float = 0.0)
         return Interval(mean, np.nan, np.nan, is_reliable=False)
     deviations = totals - mean * shares
     variance = float(np.square(deviations).sum()) * count / (count - 1)
+    if scores.min() < 0:  # no gamma distribution gives that, so the interval is Student's
+        half = float(stdtrit(count - 1, 1 - _TAIL)) * variance**0.5
+        return Interval(mean, mean - half, mean + half)
     extra = max(float(deviations.max()), unseen / count)
     low = _gamma_quantile(mean, variance, _TAIL)
     high = _gamma_quantile(mean + extra, variance + extra**2, 1 - _TAIL)

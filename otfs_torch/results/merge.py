@@ -49,7 +49,7 @@ class _Piece:
     def scores(self, cell: Cell) -> Scores:
         first, stop = self.record.piece
         scores = self.store.scores(cell)
-        count = len(scores.frames)
+        count = len(scores)
         may_stop_early = self.record.settings["precision"] and self.record.about.finished
         if count < stop - first and not (count and may_stop_early):
             raise ValueError(
@@ -115,6 +115,7 @@ def _outcome(pieces: Sequence[_Piece], differing: Sequence[str], is_whole: bool)
         for cell in piece.record.cells:
             holders.setdefault(cell, []).append(piece)
         record.facts.methods.update(piece.record.facts.methods)
+        record.facts.metrics.update(piece.record.facts.metrics)
         if record.facts.air is None:
             record = replace(record, facts=replace(record.facts, air=piece.record.facts.air))
         if piece.record.about.picture_point == record.about.picture_point:
@@ -146,7 +147,9 @@ def read_runs(folders: Sequence[Path], is_whole: bool = True) -> list[Outcome]:
                 raise ValueError(
                     f"{folder} is unfinished: it has no scores. Run its command again."
                 )
-            store = stack.enter_context(closing(Store(folder / SCORES, read_only=True)))
+            store = stack.enter_context(
+                closing(Store(folder / SCORES, read_only=True, totals=record.facts.totals))
+            )
             pieces.append(_Piece(folder, record, store))
         differing = _differing(pieces)
         groups: dict[str, list[_Piece]] = {}

@@ -59,7 +59,7 @@ def _loses_anyway(one: np.ndarray, other: np.ndarray, level: float) -> bool:
 
     A cap can only flatter it. Without one, a bad failure would hide a row in its own variance.
     """
-    loss = one - other * 10 ** (_ROUNDING_DB / 10)
+    loss = one - other - np.abs(other) * (10 ** (_ROUNDING_DB / 10) - 1)
     if loss.sum() <= 0:
         return False
     cap = np.quantile(loss, 1 - _FORGIVEN, method="higher")
@@ -79,11 +79,15 @@ def ranks(
     gaps, beaten = {(i, i): Gap() for i in range(len(rows))}, [0] * len(rows)
     for i, j in pairs:
         count, level = min(len(rows[i]), len(rows[j])), _FALSE_ALARMS / len(pairs)
-        totals = {k: channel_totals(rows[k][:count], identity[:count])[0] for k in (i, j)}
+        both = np.flatnonzero(~np.isnan(rows[i][:count] + rows[j][:count]))
+        if not len(both):
+            gaps[i, j] = gaps[j, i] = Gap(np.nan, np.nan, np.nan)
+            continue
+        totals = {k: channel_totals(rows[k][both], identity[both])[0] for k in (i, j)}
         forward = compare(totals[i], totals[j], level)
         for one, other, gap in ((i, j, forward), (j, i, -forward)):
             loses = gap.low > 0 or _loses_anyway(totals[one], totals[other], level)
             gaps[one, other] = replace(gap, low=max(gap.low, 0.0)) if loses else gap
             beaten[one] += loses
-    leader = int(np.argmin([row.mean() for row in rows]))
+    leader = int(np.argmin([np.nanmean(row) for row in rows]))
     return [(1 + beaten[i], gaps[i, leader]) for i in range(len(rows))]

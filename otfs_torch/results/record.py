@@ -9,11 +9,11 @@ import otfs_torch
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.corrections import CORRECTIONS
 from otfs_torch.results.provenance import Provenance
-from otfs_torch.results.upgrade import upgraded
+from otfs_torch.results.upgrade import Totals, upgraded
 from otfs_torch.runtime.records import check_version, write_text
 from otfs_torch.runtime.training_record import TrainingRecord
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "run.json"
 
 
@@ -34,6 +34,14 @@ class MethodDescription:
     uses: str = "pilot"
     told: str = ""
     note: str = ""
+
+
+@dataclass(frozen=True)
+class MetricDescription:
+    """What the results say of a metric that a board was given, beside its scores."""
+
+    title: str
+    higher_is_better: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,7 @@ class BoardDescription:
         air: unknown for format 1.
         code: a frame's words and message bits, if the link has a code.
         with_rate: whether the rate was asked for.
+        metrics: by name, those beyond every board's.
     """
 
     symbols: int
@@ -68,6 +77,11 @@ class BoardDescription:
     air: Airtime | None = None
     code: list[int] | None = None
     with_rate: bool = True
+    metrics: dict[str, MetricDescription] = field(default_factory=dict)
+
+    @property
+    def totals(self) -> Totals:
+        return Totals(self.bits, self.symbols, *self.code or ())
 
 
 @dataclass(frozen=True)
@@ -139,12 +153,15 @@ class Record:
             )
             for label, own in stored["facts"]["methods"].items()
         }
-        air = stored["facts"].get("air")
+        air, metrics = stored["facts"].get("air"), stored["facts"].get("metrics", {})
+        described = {
+            "methods": methods,
+            "air": air and Airtime(**air),
+            "metrics": {name: MetricDescription(**own) for name, own in metrics.items()},
+        }
         typed: dict[str, Any] = {
             "cells": [Cell(*cell) for cell in stored["cells"]],
-            "facts": BoardDescription(
-                **stored["facts"] | {"methods": methods, "air": air and Airtime(**air)}
-            ),
+            "facts": BoardDescription(**stored["facts"] | described),
             "about": ReportContext(**stored["about"]),
             "provenance": Provenance(**stored["provenance"]),
         }
@@ -163,7 +180,8 @@ class Record:
             name: correction.reason
             for correction in CORRECTIONS[self.corrections :]
             for name, method in self.methods.items()
-            if "." in name and correction.applies(method, settings)
+            if name.startswith(("estimators.", "detectors."))
+            and correction.applies(method, settings)
         }
 
     def write(self, folder: Path) -> None:

@@ -3,27 +3,25 @@
 import io
 import sqlite3
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from otfs_torch.results.cell import Cell
+from otfs_torch.results.upgrade import Totals, old_scores
 
-_FORMAT_1 = [
-    ("frame", "<i8"),
-    ("identity", "<i8"),
-    ("nmse", "<f8"),
-    ("bit_errors", "<i4"),
-    ("symbol_errors", "<i4"),
-    ("estimate_seconds", "<f4"),
-    ("detect_seconds", "<f4"),
-    ("failed", "?"),
-]
-# NaN marks what was not measured on a frame.
-_OPTIONAL = ("outside", "rate", "block_errors", "coded_bit_errors")
-SCORE = np.dtype([*_FORMAT_1, *((name, "<f4") for name in _OPTIONAL)])
+# What every frame has, beside one score for each metric that applies. NaN is "not measured".
+FRAME = np.dtype(
+    [
+        ("frame", "<i8"),
+        ("identity", "<i8"),
+        ("failed", "?"),
+        *((name, "<f4") for name in ("estimate_seconds", "detect_seconds", "outside")),
+    ]
+)
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS scores (
     test_channel TEXT, estimator TEXT, detector TEXT, pilot_snr_db REAL, data_snr_db REAL,
@@ -35,26 +33,19 @@ CREATE TABLE IF NOT EXISTS pictures (name TEXT PRIMARY KEY, array BLOB);
 _OF_CELL = "WHERE " + " AND ".join(f"{name} = ?" for name in Cell._fields)
 
 
-def blank_scores(count: int) -> np.ndarray:
-    """An array of `SCORE` in which nothing is measured yet."""
-    frames = np.zeros(count, SCORE)
-    for name in _OPTIONAL:
-        frames[name] = np.nan
-    return frames
+def _packed(array: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
 
 
-def _decoded(blob: bytes, count: int) -> np.ndarray:
-    """Frames of any format, which their size tells apart."""
-    if len(blob) == count * SCORE.itemsize:
-        return np.frombuffer(blob, SCORE)
-    frames = blank_scores(count)
-    frames[[name for name, _ in _FORMAT_1]] = np.frombuffer(blob, np.dtype(_FORMAT_1))
-    return frames
+def _fields(frames: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: frames[name] for name in frames.dtype.names or ()}
 
 
 @dataclass(frozen=True)
 class Scores:
-    """One cell's `frames`, an array of `SCORE`, and why the first failed frame failed.
+    """One cell's `frames`, an array with named fields, and why the first failed frame failed.
 
     Where none did, `failure` may say why the scores are less accurate than they should be.
     """
@@ -63,13 +54,31 @@ class Scores:
     failure: str = ""
 
     @classmethod
+    def of(cls, fields: Mapping[str, Any], failure: str = "") -> "Scores":
+        """From the values of `FRAME` and of the metrics, by name."""
+        metrics = [(name, "<f8") for name in fields if name not in (FRAME.names or ())]
+        frames = np.zeros(len(fields["frame"]), FRAME.descr + metrics)
+        for name, values in fields.items():
+            frames[name] = values
+        return cls(frames, failure)
+
+    @classmethod
     def join(cls, parts: Iterable["Scores"]) -> "Scores":
-        parts = list(parts)
-        frames = np.concatenate([np.empty(0, SCORE), *(part.frames for part in parts)])
-        remarked = sorted(
-            parts, key=lambda part: (not part.frames["failed"].any(), not part.failure)
-        )
-        return cls(frames, remarked[0].failure if parts else "")
+        parts = [cls(np.empty(0, FRAME)), *parts]
+        names = dict.fromkeys(name for part in parts for name in _fields(part.frames))
+        fields = {name: np.concatenate([part[name] for part in parts]) for name in names}
+        remarked = min(parts, key=lambda x: (not x.frames["failed"].any(), not x.failure))
+        return cls.of(fields, remarked.failure)
+
+    def __contains__(self, name: str) -> bool:
+        return name in (self.frames.dtype.names or ())
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """One field, which is NaN throughout if it was never measured."""
+        return self.frames[name] if name in self else np.full(len(self.frames), np.nan)
+
+    def __len__(self) -> int:
+        return len(self.frames)
 
 
 class Store:
@@ -79,8 +88,11 @@ class Store:
     folder's lock instead, and anyone else opens the file `read_only`.
     """
 
-    def __init__(self, file: Path | None = None, read_only: bool = False) -> None:
-        self._lock = threading.Lock()
+    def __init__(
+        self, file: Path | None = None, read_only: bool = False, totals: Totals | None = None
+    ) -> None:
+        """Formats 1 and 2 counted errors, so their scores need each frame's `totals`."""
+        self._lock, self._totals = threading.Lock(), totals
         uri = file and f"{file.absolute().as_uri()}?nolock=1&mode={'ro' if read_only else 'rwc'}"
         self._database = sqlite3.connect(uri or "", check_same_thread=False, uri=True)
         try:
@@ -117,7 +129,7 @@ class Store:
     def add(self, scores: dict[Cell, Scores]) -> None:
         """Save consecutive frames of several cells, all or none."""
         rows = [
-            (*cell, int(s.frames["frame"][0]), len(s.frames), s.frames.tobytes(), s.failure)
+            (*cell, int(s.frames["frame"][0]), len(s.frames), _packed(s.frames), s.failure)
             for cell, s in scores.items()
         ]
         with self._lock, self._database:
@@ -153,12 +165,16 @@ class Store:
         """All of a cell's frames, in order."""
         query = f"SELECT frames, count, failure FROM scores {_OF_CELL} ORDER BY first"
         rows = self._query(query, cell)
-        return Scores.join(Scores(_decoded(frames, count), why) for frames, count, why in rows)
+        return Scores.join(self._unpacked(cell, *row) for row in rows)
+
+    def _unpacked(self, cell: Cell, packed: bytes, count: int, failure: str) -> Scores:
+        if packed.startswith(np.lib.format.MAGIC_PREFIX):
+            return Scores(np.load(io.BytesIO(packed)), failure)
+        assert self._totals is not None
+        return Scores.of(old_scores(packed, count, self._totals, bool(cell.detector)), failure)
 
     def add_picture(self, name: str, array: np.ndarray) -> None:
-        buffer = io.BytesIO()
-        np.save(buffer, array)
-        self._query("INSERT OR IGNORE INTO pictures VALUES (?, ?)", (name, buffer.getvalue()))
+        self._query("INSERT OR IGNORE INTO pictures VALUES (?, ?)", (name, _packed(array)))
 
     def pictures(self) -> dict[str, np.ndarray]:
         rows = self._query("SELECT name, array FROM pictures")

@@ -10,7 +10,7 @@ import pandas as pd
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.intervals import Interval, error_rate_interval, mean_interval
 from otfs_torch.results.ranks import difference, ranks, ratio_db
-from otfs_torch.results.record import BoardDescription
+from otfs_torch.results.record import BoardDescription, MethodDescription
 from otfs_torch.results.store import Scores
 from otfs_torch.runtime.training_record import TrainingRecord
 
@@ -33,17 +33,25 @@ RANKED = ("estimator", "learned")
 _MOST_UNRESOLVED = 0.1  # the share of frames that a bound may leave out and still be given
 
 
-def nmse_interval(frames: np.ndarray) -> Interval | None:
+def interval_of(scores: Scores, name: str) -> Interval | None:
+    """The mean of the metric `name` over the frames that have it, if any do."""
+    known = ~np.isnan(scores[name])
+    return mean_interval(scores[name][known], scores["identity"][known]) if known.any() else None
+
+
+def nmse_interval(scores: Scores) -> Interval | None:
     """The mean NMSE, or None for the true channel and for a bound on unresolved paths."""
-    known = frames[~np.isnan(frames["nmse"])]
-    if len(known) < (1 - _MOST_UNRESOLVED) * len(frames) or not known["nmse"].any():
+    nmse = scores["nmse"]
+    if np.isnan(nmse).mean() > _MOST_UNRESOLVED or not np.nansum(nmse):
         return None
-    return mean_interval(known["nmse"], known["identity"])
+    return interval_of(scores, "nmse")
 
 
-def ber_interval(frames: np.ndarray, bits: int) -> Interval:
-    """The bit error rate of frames of `bits` bits."""
-    return error_rate_interval(frames["bit_errors"] / bits, frames["identity"])
+def ber_interval(scores: Scores) -> Interval | None:
+    """The bit error rate, or None for a row without bits."""
+    if np.isnan(scores["ber"]).any():
+        return None
+    return error_rate_interval(scores["ber"], scores["identity"])
 
 
 def _decibels(value: float) -> float:
@@ -60,22 +68,40 @@ def _delivered(name: str, lost: Interval, most: float) -> dict[str, float]:
     return _columns(name, *(np.maximum(1 - x, 0) * most for x in (lost.mean, lost.high, lost.low)))
 
 
-def _throughput(frames: np.ndarray, facts: BoardDescription) -> dict[str, float]:
+def _throughput(scores: Scores, facts: BoardDescription) -> dict[str, float]:
     """The rate and the code's figures, over the frames that have them."""
-    found: dict[str, float] = {}
-    rated = frames[~np.isnan(frames["rate"])]
+    rated = Scores(scores.frames[~np.isnan(scores["rate"])])
     if facts.air is None or not (~rated["failed"]).any():
-        return found
-    lost = mean_interval(1 - rated["rate"].astype(float), rated["identity"])
-    found |= _delivered("rate", lost, facts.bits / facts.air.samples)
+        return {}
+    lost = mean_interval(1 - rated["rate"], rated["identity"])
+    found = _delivered("rate", lost, facts.bits / facts.air.samples)
     if facts.code:
-        words, bits = facts.code
-        blocks = error_rate_interval(rated["block_errors"] / words, rated["identity"], worst=1)
-        coded = error_rate_interval(rated["coded_bit_errors"] / bits, rated["identity"])
-        found |= _delivered("goodput", blocks, bits / facts.air.samples)
+        blocks = error_rate_interval(rated["bler"], rated["identity"], worst=1)
+        coded = error_rate_interval(rated["coded_ber"], rated["identity"])
+        found |= _delivered("goodput", blocks, facts.code[1] / facts.air.samples)
         for name, own in (("bler", blocks), ("coded_ber", coded)):
             found |= _columns(name, own.mean, own.low, own.high)
     return found
+
+
+def _notes(scores: Scores, method: MethodDescription, facts: BoardDescription) -> list[str]:
+    frames, failed = len(scores), int(scores["failed"].sum())
+    outside = int(np.nansum(scores["outside"])) if method.kind in RANKED else 0
+    unrated = int(np.isnan(scores["rate"]).sum()) if ber_interval(scores) else 0
+    unresolved = int(np.isnan(scores["nmse"]).sum()) if method.kind not in RANKED else 0
+    training = method.training or TrainingRecord()
+    notes = [
+        f"{unrated} of {frames} frames were scored without a rate"
+        * bool(unrated and (facts.with_rate or unrated < frames - failed)),
+        f"paths lie outside the spread that it assumes in {outside} of {frames} frames"
+        * bool(outside),
+        f"{failed} of {frames} frames failed ({scores.failure})" if failed else scores.failure,
+        f"paths cannot be resolved in {unresolved} of {frames} frames" * bool(unresolved),
+        training.note,
+        training.setback,
+        method.note,
+    ]
+    return [note for note in notes if note]
 
 
 def _row(cell: Cell, scores: Scores, facts: BoardDescription) -> dict[str, Any]:
@@ -83,20 +109,6 @@ def _row(cell: Cell, scores: Scores, facts: BoardDescription) -> dict[str, Any]:
     frames, method = scores.frames, facts.methods[cell.estimator]
     training = method.training or TrainingRecord()
     samples, symbols = facts.pilot_offsets
-    failed, unresolved = int(frames["failed"].sum()), int(np.isnan(frames["nmse"]).sum())
-    outside = int(np.nansum(frames["outside"])) if method.kind in RANKED else 0
-    unrated = int(np.isnan(frames["rate"]).sum()) if cell.detector else 0
-    notes = [
-        f"{unrated} of {len(frames)} frames were scored without a rate"
-        * bool(unrated and (facts.with_rate or unrated < len(frames) - failed)),
-        f"paths lie outside the spread that it assumes in {outside} of {len(frames)} frames"
-        * bool(outside),
-        f"{failed} of {len(frames)} frames failed ({scores.failure})" if failed else scores.failure,
-        f"paths cannot be resolved in {unresolved} of {len(frames)} frames" if unresolved else "",
-        training.note,
-        training.setback,
-        method.note,
-    ]
     found: dict[str, Any] = {
         "kind": method.kind,
         "uses": method.uses,
@@ -107,8 +119,8 @@ def _row(cell: Cell, scores: Scores, facts: BoardDescription) -> dict[str, Any]:
         "detector": cell.detector or None,
         "frames": len(frames),
         "channels": len(np.unique(frames["identity"])),
-        "failed_frames": failed,
-        "note": "; ".join(note for note in notes if note) or None,
+        "failed_frames": int(frames["failed"].sum()),
+        "note": "; ".join(_notes(scores, method, facts)) or None,
         "pilot_peak_snr_db": round(cell.pilot_snr_db + samples, 4),
         "pilot_to_data_db": round(cell.pilot_snr_db + samples - symbols - cell.data_snr_db, 4)
         + 0.0,
@@ -119,42 +131,71 @@ def _row(cell: Cell, scores: Scores, facts: BoardDescription) -> dict[str, Any]:
         found["sent_snr_db"] = _decibels(energy * facts.air.energy_factor)
     if method.kind in RANKED:
         found["estimate_ms"] = round(1e3 * float(frames["estimate_seconds"].mean()), 5)
-    if nmse := nmse_interval(frames):
+    if nmse := nmse_interval(scores):
         found["nmse_db"] = _decibels(nmse.mean)
         found["nmse_db_low"], found["nmse_db_high"] = _decibels(nmse.low), _decibels(nmse.high)
-    if cell.detector:
-        ber = ber_interval(frames, facts.bits)
-        errors = int(frames["bit_errors"].sum())
-        found |= _throughput(frames, facts) | {
+    if ber := ber_interval(scores):
+        errors = round(float(scores["ber"].sum()) * facts.bits)
+        found |= _throughput(scores, facts) | {
             "ber": errors / (len(frames) * facts.bits),
             "ber_low": float(f"{ber.low:.6g}"),
             "ber_high": float(f"{ber.high:.6g}"),
             "ber_reliable": ber.is_reliable,
-            "ser": float(frames["symbol_errors"].mean()) / facts.symbols,
+            "ser": float(scores["ser"].mean()),
             "bit_errors": errors,
-            "error_frames": int(np.count_nonzero(frames["bit_errors"])),
-            "detect_ms": round(1e3 * float(frames["detect_seconds"].mean()), 5),
+            "error_frames": int(np.count_nonzero(scores["ber"])),
         }
+    if cell.detector:
+        found["detect_ms"] = round(1e3 * float(frames["detect_seconds"].mean()), 5)
+    for name in facts.metrics:
+        if own := interval_of(scores, name):
+            found |= _columns(name, own.mean, own.low, own.high)
     return found
 
 
-def _rank(rows: Mapping[Cell, dict[str, Any]], scores: Mapping[Cell, Scores], bits: int) -> None:
-    """Add the ranks and gaps to `rows`, among those with the same frames, detector and inputs."""
+def _groups(rows: Mapping[Cell, dict[str, Any]], column: str) -> list[list[Cell]]:
+    """The rows with `column` that are ranked together: of the same frames, detector and inputs.
+
+    A whole receiver has no detector, so it meets the rows of each. All bits come from the data,
+    so on anything but the NMSE it also meets the rows that estimate from the pilot alone.
+    """
+    cells = [x for x, row in rows.items() if row["kind"] in RANKED and pd.notna(row.get(column))]
+    whole = [x for x in cells if not x.detector and "ber" in rows[x]]
     groups: dict[tuple[Cell, str], list[Cell]] = {}
-    for cell, row in rows.items():
-        if row["kind"] in RANKED:
-            groups.setdefault((cell._replace(estimator=""), row["uses"]), []).append(cell)
-    for cells in groups.values():
-        frames = [scores[cell].frames for cell in cells]
-        identity = max(frames, key=len)["identity"]
-        measures = [("nmse_rank", "nmse_gap_db", [x["nmse"] for x in frames], ratio_db)]
-        if cells[0].detector:
-            measures += [
-                ("ber_rank", "ber_gap", [x["bit_errors"] / bits for x in frames], difference)
-            ]
-        for rank_column, column, values, compare in measures:
-            for cell, (rank, gap) in zip(cells, ranks(values, identity, compare), strict=True):
-                rows[cell] |= _columns(column, gap.value, gap.low, gap.high) | {rank_column: rank}
+    for cell in (*(x for x in cells if x not in whole), *whole):
+        own = cell._replace(estimator=""), rows[cell]["uses"]
+        met = [
+            (place, uses)
+            for place, uses in groups
+            if cell in whole
+            and place._replace(detector="") == own[0]
+            and (uses == own[1] or column != "nmse_db")
+        ]
+        for key in met or [own]:
+            groups.setdefault(key, []).append(cell)
+    return list(groups.values())
+
+
+def _rank(
+    rows: Mapping[Cell, dict[str, Any]], scores: Mapping[Cell, Scores], facts: BoardDescription
+) -> None:
+    """Add the ranks and gaps to `rows`. A row in several groups has its worst."""
+    measures = [("nmse", "nmse_db", "nmse_gap_db", ratio_db), ("ber", "ber", "ber_gap", difference)]
+    measures += [(name, name, f"{name}_gap", difference) for name in facts.metrics]
+    for name, column, gap_column, compare in measures:
+        sign = -1 if name in facts.metrics and facts.metrics[name].higher_is_better else 1
+        for cells in _groups(rows, column):
+            identity = max((scores[cell] for cell in cells), key=len)["identity"]
+            found = ranks([sign * scores[cell][name] for cell in cells], identity, compare)
+            for cell, (rank, gap) in zip(cells, found, strict=True):
+                if rank > rows[cell].get(f"{name}_rank", 0):
+                    rows[cell] |= _columns(gap_column, gap.value, gap.low, gap.high)
+                    rows[cell][f"{name}_rank"] = rank
+
+
+def metric_columns(name: str) -> list[str]:
+    """Those of a metric that a board was given."""
+    return [name + end for end in ("", "_low", "_high", "_rank")]
 
 
 def _add_other_paths(rows: Mapping[Cell, dict[str, Any]]) -> None:
@@ -173,8 +214,10 @@ def _add_other_paths(rows: Mapping[Cell, dict[str, Any]]) -> None:
 def results_table(scores: Mapping[Cell, Scores], facts: BoardDescription) -> pd.DataFrame:
     """One row for each cell."""
     rows = {cell: _row(cell, own, facts) for cell, own in scores.items()}
-    _rank(rows, scores, facts.bits)
+    _rank(rows, scores, facts)
     _add_other_paths(rows)
-    results = pd.DataFrame(list(rows.values()), columns=COLUMNS)
+    more = [column for name in facts.metrics for column in metric_columns(name)]
+    results = pd.DataFrame(list(rows.values()), columns=[*COLUMNS, *more])
+    counts = [*_COUNTS, *(f"{name}_rank" for name in facts.metrics)]
     results = results.astype(dict.fromkeys(("training_seconds", "nmse_db_other_paths"), float))
-    return results.astype({**dict.fromkeys(_COUNTS, "Int64"), "ber_reliable": "boolean"})
+    return results.astype({**dict.fromkeys(counts, "Int64"), "ber_reliable": "boolean"})

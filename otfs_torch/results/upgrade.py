@@ -1,18 +1,49 @@
 """Brings what an earlier release recorded up to today's format and options."""
 
 import copy
-from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
-from otfs_torch.runtime.options import plain_defaults
+import numpy as np
 
-# Looked up by name, so that reading results does not depend on the packages that score them.
-_HOMES = ("estimators", "detectors", "fading", "benchmark")
+# The options that shipped classes have gained since the first release, with the defaults that keep
+# their earlier behaviour. A test holds this to the classes themselves.
+GAINED_OPTIONS: dict[str, dict[str, Any]] = {
+    "CRLB": {"knows_data": None},
+    "Genie": {"knows_data": None, "knows_angles": False},
+    "Detection": {"guess": None},
+    "OMP": {"ridge": 0.0},
+    "RGOMP": {"ridge": 0.0},
+    "DelayProfile": {"rays": 1},
+    "PathList": {"frame": None},
+    "RandomPaths": {"min_doppler": None},
+}
+_USES_DATA_IN_FORMAT_1 = ("DataAided",)
+_FORMAT_1 = [
+    *(("frame", "<i8"), ("identity", "<i8"), ("nmse", "<f8"), ("ber", "<i4"), ("ser", "<i4")),
+    *(("estimate_seconds", "<f4"), ("detect_seconds", "<f4"), ("failed", "?")),
+]
+_FORMAT_2 = [*_FORMAT_1, *((name, "<f4") for name in ("outside", "rate", "bler", "coded_ber"))]
 
 
-def _shipped_class(name: str) -> type | None:
-    homes = (import_module(f"otfs_torch.{home}") for home in _HOMES)
-    return next((getattr(home, name) for home in homes if name in home.__all__), None)
+class Totals(NamedTuple):
+    """A frame's bits, symbols, codewords and message bits, by the metric that counts them."""
+
+    ber: int
+    ser: int
+    bler: int = 1
+    coded_ber: int = 1
+
+
+def old_scores(packed: bytes, count: int, totals: Totals, has_bits: bool) -> dict[str, Any]:
+    """The fields of `count` frames of format 1 or 2, which their size tells apart."""
+    is_second = len(packed) == count * np.dtype(_FORMAT_2).itemsize
+    frames = np.frombuffer(packed, np.dtype(_FORMAT_2 if is_second else _FORMAT_1))
+    fields = {"outside": np.nan} | {name: frames[name] for name in frames.dtype.names or ()}
+    for name, total in totals._asdict().items():
+        if name in fields:
+            fields[name] = np.asarray(fields[name], float) / total
+    of_bits = ("rate", *Totals._fields)
+    return {name: values for name, values in fields.items() if has_bits or name not in of_bits}
 
 
 def with_gained_options(recorded: Any) -> Any:
@@ -20,8 +51,7 @@ def with_gained_options(recorded: Any) -> Any:
     if not isinstance(recorded, dict):
         return recorded
     found = {name: with_gained_options(value) for name, value in recorded.items()}
-    kind = _shipped_class(found["class"]) if "class" in found and "source" not in found else None
-    return plain_defaults(kind) | found if kind else found
+    return found if "source" in found else GAINED_OPTIONS.get(found.get("class", ""), {}) | found
 
 
 def upgraded_frames(settings: dict[str, Any]) -> dict[str, Any]:
@@ -40,8 +70,8 @@ def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     for label, own in stored["facts"]["methods"].items():
         training = {name: own.pop(name) for name in list(own) if name not in ("kind", "parameters")}
         own["training"] = training or None
-        kind = _shipped_class(stored["methods"].get(f"estimators.{label}", {}).get("class", ""))
-        uses_data = getattr(kind, "uses_data", True)
+        method = stored["methods"].get(f"estimators.{label}", {})
+        uses_data = "source" in method or method.get("class") in (None, *_USES_DATA_IN_FORMAT_1)
         if own["kind"] == "bound":
             uses_data = stored["about"]["embedded"]
         own["uses"] = "data" if uses_data else "pilot"

@@ -8,7 +8,14 @@ from typing import Any
 
 
 class NotApplicableError(ValueError):
-    """A method cannot run on a link. A board skips it and shows the message."""
+    """A method cannot run on a link. A board skips it and shows the message.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> import contextlib
+        >>> with contextlib.suppress(NotApplicableError):  # where a board skips the row
+        ...     ot.estimators.MMLE(ot.benchmark.Experiment("mimo_rg").link)
+    """
 
 
 def whole(name: str, value: Any, minimum: int = 1) -> int:

@@ -13,11 +13,12 @@ T = TypeVar("T")
 class Memo:
     """A thread-safe cache, which is empty again after pickling or copying.
 
-    With `most`, the oldest value makes room once there are that many.
+    With `most`, the oldest value makes room once there are that many. Values carry no gradient,
+    unless it `tracks_gradients`, and then it must not outlive a backward pass.
     """
 
-    def __init__(self, most: int | None = None) -> None:
-        self._most = most
+    def __init__(self, most: int | None = None, tracks_gradients: bool = False) -> None:
+        self._most, self.tracks_gradients = most, tracks_gradients
         self._values: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
 
@@ -26,7 +27,7 @@ class Memo:
         with suppress(KeyError):
             return self._values[key]
         # Tensors made in inference mode could not be used in training later.
-        with self._lock, torch.inference_mode(False), torch.no_grad():
+        with self._lock, torch.inference_mode(False), torch.set_grad_enabled(self.tracks_gradients):
             if key not in self._values:
                 if len(self._values) == self._most:
                     self.forget(next(iter(self._values)))

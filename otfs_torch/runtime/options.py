@@ -49,6 +49,14 @@ def is_built_in(part: object) -> bool:
     return type(part).__module__.startswith("otfs_torch.")
 
 
+def is_stateless(part: object) -> bool:
+    """Whether its very class says `is_stateless = True`, so that copies of it can do its work.
+
+    A subclass may add state, so it does not inherit that.
+    """
+    return bool(vars(type(part)).get("is_stateless"))
+
+
 def label_of(kind: type) -> str:
     """A class's name in snake case."""
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", kind.__name__).lower()

@@ -1,6 +1,5 @@
 """Tells whether objects were changed in place since something was derived from them."""
 
-from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -21,12 +20,11 @@ def option_names(part: Any) -> tuple[str, ...]:
     return _names(part.__class__)
 
 
-def _state(*parts: object) -> Iterator[Any]:
-    for part in parts:
-        yield from (getattr(part, name, None) for name in option_names(part))
-        # Walking a module is slow, and most have nothing to walk.
-        if isinstance(part, nn.Module) and any(vars(part)[x] for x in ("_parameters", "_modules")):
-            yield from part.parameters()
+def _watched(part: object) -> set[str]:
+    """The attributes that hold its options, and tensors that may be trained."""
+    held = getattr(part, "__dict__", {}).items()
+    tensors = {k for k, x in held if isinstance(x, Tensor) and (x.requires_grad or k[0] != "_")}
+    return {*option_names(part), *tensors}
 
 
 def _copied(value: Any) -> Any:
@@ -52,10 +50,15 @@ class Snapshot:
     """
 
     def __init__(self, *parts: object) -> None:
-        self._parts, self._values = parts, [_copied(value) for value in _state(*parts)]
+        self._attributes = [(part, name) for part in parts for name in _watched(part)]
+        self._modules = [x for x in parts if isinstance(x, nn.Module) and list(x.parameters())]
+        self._values = [_copied(value) for value in self._state()]
         self.is_trainable = any(isinstance(x, Tensor) and x.requires_grad for x in self._values)
+
+    def _state(self) -> list[Any]:
+        weights = (weight for module in self._modules for weight in module.parameters())
+        return [*(getattr(part, name, None) for part, name in self._attributes), *weights]
 
     def is_current(self) -> bool:
         """Whether all are still as they were."""
-        now = list(_state(*self._parts))
-        return len(now) == len(self._values) and all(map(_is_same, self._values, now))
+        return all(map(_is_same, self._values, self._state()))

@@ -115,9 +115,13 @@ def product(vectors: Tensor, matrix: Tensor) -> Tensor:
 def principal_basis(vectors: Tensor, loss: float) -> Tensor:
     """Orthonormal columns [B, R, rank] that keep all but the share `loss` of rows [B, K, R].
 
-    Rows times the basis are coordinates. Columns past a frame's own rank are zero.
+    Rows times the basis are coordinates. Columns past a frame's own rank are zero. The gradient
+    follows the subspace as a whole, so it is right for whatever does not depend on the axes in it.
     """
     vectors = vectors.to(torch.complex128)
+    if vectors.requires_grad:
+        basis = principal_basis(vectors.detach(), loss)
+        return basis + _turn(vectors, basis)
     is_wide = vectors.shape[1] < vectors.shape[2]
     values, basis = torch.linalg.eigh(vectors @ vectors.mH if is_wide else vectors.mH @ vectors)
     values = values.clamp_min(1e-300)
@@ -127,6 +131,23 @@ def principal_basis(vectors: Tensor, loss: float) -> Tensor:
     if is_wide:
         basis = vectors.mH @ basis * values[:, None, -rank:].rsqrt()
     return basis.flip(-1)
+
+
+def _turn(vectors: Tensor, basis: Tensor) -> Tensor:
+    """Zero, with the gradient of the `principal_basis` of `vectors` V.
+
+    An eigenvector qᵢ of A = VᴴV turns towards each dropped one by qⱼᴴ · dA · qᵢ / (λᵢ − λⱼ).
+    """
+    fixed, change = vectors.detach(), vectors - vectors.detach()
+    pull = change.mH @ (fixed @ basis) + fixed.mH @ (change @ basis)
+    kept = energy((fixed @ basis).mT)[:, None].clamp_min(1e-300)
+    _, singular, axes = torch.linalg.svd(fixed, full_matrices=False)
+    rank = energy(basis, 2).round()[:, None]
+    is_dropped = torch.arange(singular.shape[-1], device=rank.device) >= rank
+    gap = (kept - singular[..., None].square()).clamp_min(1e-300)
+    along = axes @ pull
+    # Outside the rows' span, λⱼ = 0.
+    return axes.mH @ (along * (is_dropped[..., None] / gap)) + (pull - axes.mH @ along) / kept
 
 
 @dataclass(frozen=True)

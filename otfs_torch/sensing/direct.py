@@ -8,9 +8,10 @@ from torch import Tensor
 
 from otfs_torch.core.grid import Grid
 from otfs_torch.core.paths import BinPaths
-from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.runtime.memo import Memo
+from otfs_torch.runtime.snapshot import Snapshot
 from otfs_torch.sensing.dictionary import Dictionary
-from otfs_torch.waveforms.base import Waveform
+from otfs_torch.waveforms.base import Waveform, on_own_samples
 
 _SAMPLES_AT_ONCE = 2**18
 _MOST_SAMPLES = 2**22
@@ -21,7 +22,7 @@ _ROWS_SAVE = 8  # a huge frame is read in so few rows that several atoms still f
 class Sounding:
     """Known frames `sent` [B, tx, M, columns] on a waveform, and how their echo is read.
 
-    The echo is whitened. With `bins`, only those flat delay-Doppler bins count, times `weights`.
+    The echo is whitened. With `bins`, only those flat bins count, times `weights`.
     `point` says that `sent` is one unit impulse at that bin.
     """
 
@@ -47,7 +48,7 @@ class Sounding:
         samples = self.waveform.noise_model.whiten(samples)
         if self.bins is None or self.weights is None:
             return samples
-        frames = dzt(samples, self.waveform.grid.delay_bins)
+        frames = self.waveform.demodulate(samples)
         return frames.flatten(-2).index_select(-1, self.bins) * self.weights
 
     def echoes(self, delay: Tensor, doppler: Tensor, grid: Grid) -> Tensor:
@@ -75,10 +76,10 @@ class Sounding:
         doppler = doppler * (self.waveform.grid.doppler_bins / grid.doppler_bins)
         unit = self.sent.new_ones(1, 1, 1, 1)
         paths = BinPaths(unit, delay[..., None, None, None], doppler[..., None, None])
-        operator = self.waveform.operator(paths)
+        operator = on_own_samples(self.waveform, self.waveform.operator(paths))
         # The transmit antennas are a batch axis here, each with a channel of its own.
         spread = (slice(None), *[None] * (delay.ndim - 1), slice(None), None)
-        return lambda sent: operator.apply(idzt(sent)[spread])[..., 0, :]
+        return lambda sent: operator.apply(self.waveform.modulate(sent)[spread])[..., 0, :]
 
 
 class DirectDictionary(Dictionary):
@@ -89,6 +90,10 @@ class DirectDictionary(Dictionary):
         size = sent.shape[1] * sum(sounding.length for sounding in soundings)
         super().__init__(sent, size, 0.0, is_shared)
         self.grid, self.soundings = grid, soundings
+        if torch.is_grad_enabled():
+            has_weights = Snapshot(soundings[0].waveform).is_trainable
+            is_tracked = has_weights or any(x.sent.requires_grad for x in soundings)
+            self.memo = Memo(tracks_gradients=is_tracked)
 
     def atoms(self, delay: Tensor, doppler: Tensor) -> Tensor:
         shape = torch.broadcast_tensors(delay, doppler)[0].shape
@@ -114,7 +119,8 @@ class DirectDictionary(Dictionary):
 
     def read(self, frames: Sequence[Tensor]) -> Tensor:
         """The coordinates [B, rx, R] of each sounding's received frames [B, rx, M, columns]."""
-        return _joined([s.read(idzt(y)) for s, y in zip(self.soundings, frames, strict=True)], -1)
+        pairs = zip(self.soundings, frames, strict=True)
+        return _joined([s.read(s.waveform.modulate(y)) for s, y in pairs], -1)
 
 
 def _joined(parts: list[Tensor], axis: int) -> Tensor:

@@ -16,10 +16,10 @@ from otfs_torch.runtime.memo import Memo
 from otfs_torch.sensing.dictionary import Dictionary, principal_basis
 from otfs_torch.sensing.lattices import MOST_POINTS, Lattice, lattice_of
 from otfs_torch.sensing.measure import measure
+from otfs_torch.sensing.reading import NOMINAL_NOISE
 
 _LOSS = 1e-7  # directions that hold this share of the spread's energy are not measured
 _SPANNING_POINTS = 1500  # enough for a fine lattice to stand for the whole spread
-_NOISE_SHARE = 0.03  # of the data's power: the noise for which leakage is whitened best
 _MATRICES_KEPT = 4  # for each link
 
 
@@ -54,6 +54,13 @@ class LinearModel:
         y: [..., R].
         noise_var: [...], the variance of one entry of y.
         delay, doppler: the points, in seconds and hertz.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> seen = own.simulator.draw(2).observe(20, 15)
+        >>> ot.sensing.linear_model(own.link, seen, [0, 1e-6], [0, 300.0]).matrix.shape[-1]
+        2
     """
 
     matrix: Tensor
@@ -93,6 +100,8 @@ def _shared_run(doppler: Tensor) -> int:
 
 def _spread_basis(link: Link, dictionary: Dictionary) -> Tensor | None:
     """Columns [coordinates, R] that span the responses to paths in the spread's whole bins."""
+    if not dictionary.is_shared:  # one frame's own: a basis would cost more than it saves
+        return None
     window = link.spread.cover
     for factor in (8, 6, 4, 3, 2):
         axes = window.delays, window.dopplers
@@ -124,13 +133,14 @@ def linear_model(link: Link, seen: Observation, delay: Tensor, doppler: Tensor) 
     """The received pilot of `seen` as a linear function of the gains of paths at given points.
 
     `delay` (seconds) and `doppler` (hertz) are [G], or [..., G] for each frame's own points. The
-    matrix is differentiable in them. Without a gradient it is built once for a link and points.
+    matrix is differentiable in them and in the pilot. Without a gradient it is built once for a
+    link and points.
 
     Coloured noise is whitened. Data that leaks into an embedded pilot counts as noise, and is
     whitened as far as one matrix for all SNRs allows. The R coordinates span the responses to
     paths within the spread, so a point beyond it is modelled rightly but measured only in part.
     """
-    measurement = measure(link, seen, _NOISE_SHARE)
+    measurement = measure(link, seen, NOMINAL_NOISE)
     dictionary, values = measurement.dictionary, measurement.values
     batch = seen.pilot.shape[: -3 if link.has_antennas else -2]
     delay, doppler = _points(delay, doppler, batch, values)
@@ -153,7 +163,7 @@ def linear_model(link: Link, seen: Observation, delay: Tensor, doppler: Tensor) 
         return columns.reshape(*delay.shape[:-1], *columns.shape[1:]).contiguous()
 
     is_tracked = torch.is_grad_enabled() and (delay.requires_grad or doppler.requires_grad)
-    if is_tracked or delay.ndim > 1 or delay.is_meta:
+    if is_tracked or dictionary.memo.tracks_gradients or delay.ndim > 1 or delay.is_meta:
         matrix = build()
     else:
         key = tuple(x.detach().cpu().numpy().tobytes() for x in (delay, doppler))

@@ -1,14 +1,16 @@
 """Turns an observation into a measurement, in the dictionary that suits its link."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from otfs_torch.linalg.tensors import energy, indices_of, power
-from otfs_torch.link.link import Link, cache_of
+from otfs_torch.link.link import Link, cache_of, is_trainable
 from otfs_torch.link.observation import Observation, Received
+from otfs_torch.link.transmitter import transmit
 from otfs_torch.runtime.accuracy import warn_inaccurate
 from otfs_torch.sensing.dictionary import Dictionary, Measurement
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
@@ -17,6 +19,7 @@ from otfs_torch.sensing.interpolation.skeleton import compressed
 from otfs_torch.sensing.reading import has_coloured_leakage, reading_of
 
 _ODD_POWER = 30  # times a channel's mean, or one over that
+_SHRINKS_BELOW = 1 / 300  # the noise, over the data's power, that a guard's leakage usually passes
 _RUNGS_A_DECADE = 2
 _LOWEST_RUNG, _HIGHEST_RUNG = -9, 0  # noise from 45 dB below the data up to its power
 
@@ -30,8 +33,15 @@ class SymbolErrors:
     power: Tensor
 
 
+@dataclass(frozen=True, eq=False)
+class AidedObservation(Observation):
+    """One frame whose data is taken as known: `measure` gives `read()` in the pilot's place."""
+
+    read: Callable[[], Measurement] = field(kw_only=True)
+
+
 def _data_power(link: Link, received: Received) -> Tensor:
-    on_data = link.layout.on_data(received.frames.detach())
+    on_data = link.layout.on_data(received.frames)
     return (power(on_data).mean((1, 2)) - received.noise_var).clamp_min(0)
 
 
@@ -64,7 +74,7 @@ def _measured(link: Link, received: Received, noise_share: float | None) -> Meas
         subspace = reading.subspace
         dictionary = direct if subspace is None else InterpolatedDictionary(subspace, frames)
         # Whitening shrinks the coordinates that data leaks into, though they still tell much.
-        dictionary.negligible *= min(1, 300 * (noise_share or 1))
+        dictionary.negligible *= min(1, (noise_share or 1) / _SHRINKS_BELOW)
         return direct, dictionary, None if subspace is None else subspace.basis.to(frames)
 
     direct, dictionary, basis = cache_of(link)((noise_share, frames.dtype, frames.device), build)
@@ -82,6 +92,8 @@ def measure(link: Link, seen: Observation, noise_share: float | None = None) -> 
     With `noise_share`, that leakage is also whitened, as is best for noise of that share of the
     data's power. Coordinates then no longer resemble bins.
     """
+    if isinstance(seen, AidedObservation):
+        return seen.read()
     return _measured(link, _pilot_of(link, seen), noise_share)
 
 
@@ -90,6 +102,8 @@ def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], lis
 
     Frames whose SNRs lie on one rung of a ladder share a dictionary.
     """
+    if isinstance(seen, AidedObservation):
+        return [], [seen.read()]
     received = _pilot_of(link, seen)
     if not has_coloured_leakage(link) or received.frames.is_meta:
         return [], [_measured(link, received, 1.0)]
@@ -117,18 +131,13 @@ def measure_with_data(
     With `doubt` they are soft symbols, and the least-squares fit to the result is a step of
     expectation maximisation: their errors count as symbols that were sent and not heard.
     """
-    layout, received = link.layout, Received.pilot(link, seen).flat()
-    pilot = layout.pilot.to(data) * received.pilot_amplitude
+    received = Received.pilot(link, seen).flat()
     noise = received.noise_var + (doubt.power if doubt else 0)
-    if layout.shares_frame:
-        parts = [(link.waveform, pilot + data, received.frames)]
-    else:
-        # The pilot's frame has less noise, and is weighted up to match.
-        weight = (noise / received.noise_var).nan_to_num(1.0, 1.0).sqrt()[:, None, None, None]
-        parts = [
-            (layout.waveform, weight * pilot, weight * received.frames),
-            (link.waveform, data, Received.data(link, seen).flat().frames),
-        ]
+    *apart, shared = transmit(link, data, received.pilot_energy.to(data.real))
+    # A frame of the pilot's own has less noise, and is weighted up to match.
+    weight = (noise / received.noise_var).nan_to_num(1.0, 1.0).sqrt()[:, None, None, None]
+    parts = [(waveform, weight * pilot, weight * received.frames) for waveform, pilot in apart]
+    parts.append((*shared, Received.data(link, seen).flat().frames))
     if doubt:
         parts.append((link.waveform, doubt.errors, torch.zeros_like(parts[-1][2])))
     total = sum((energy(sent, 2).mean(-1) for _, sent, _ in parts), torch.zeros_like(noise))
@@ -136,4 +145,5 @@ def measure_with_data(
     soundings = [Sounding(waveform, sent * scale) for waveform, sent, _ in parts]
     exact = DirectDictionary(link.grid, soundings, is_shared=False)
     values = exact.read([frames * scale for *_, frames in parts])
-    return Measurement.of(*compressed(link, exact, values), noise / total)
+    found = (exact, values) if is_trainable(link) else compressed(link, exact, values)
+    return Measurement.of(*found, noise / total)

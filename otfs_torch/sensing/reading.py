@@ -1,4 +1,22 @@
-"""Which bins of a link's pilot frame are read, with what weights, and in what subspace."""
+"""Which bins of a link's pilot frame are read, with what weights, and in what subspace.
+
+Where pilot and data share a frame, bin b receives y_b = (Φh)_b + n_b + e_b. The noise n has the
+variance σ². The leaked data e has the variance ρ · ℓ_b, where ρ is the data's received power and
+ℓ_b the share of it that paths all over the spread bring to that bin. Estimators want white noise,
+so y is multiplied by a matrix W, and what is left in one coordinate is stated as
+
+    noise_gain · σ² + data_gain · ρ.
+
+With s = σ²/ρ, the `noise_share`, there are three choices of W:
+
+- Plain, for all SNRs: W = diag √t_b, with t_b = (s₀ + min ℓ) / (s₀ + ℓ_b) and s₀ = `NOMINAL_NOISE`.
+  For the pilot's mean echo f_b, the gains are Σ f t² / Σ f t and Σ f t² ℓ / Σ f t.
+- Whitened bin by bin: W = c · diag (1 + ℓ_b / s)^−½.
+- Whitened in the atoms' subspace: W = c · (N + L / s)^−½, for the covariances N and L of unit noise
+  and unit leaked data there. This also uses that the leakage is correlated from bin to bin.
+
+The factor c gives the atoms unit energy again, which estimators' priors assume.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,14 +24,13 @@ import torch
 from torch import Tensor
 from torch.fft import fft2, ifft2
 
-from otfs_torch.core.transforms import dzt
 from otfs_torch.linalg.tensors import energy, power, unit_probe
-from otfs_torch.link.link import Link, cache_of
+from otfs_torch.link.link import Link, cache_of, is_trainable
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolation.series import Subspace
 from otfs_torch.sensing.window import read_bins_of
 
-_NOMINAL_NOISE = 0.03  # the noise variance for which an embedded frame's weights are the best
+NOMINAL_NOISE = 0.03  # of the data's power: the noise for which one reading of all SNRs is best
 # A path at the spread's edge leaks far more than the mean one, and an estimator that expects too
 # little leakage fits it as paths. So the edges are drawn often, and the mean is multiplied.
 _EDGE_SHARE = 0.2
@@ -27,8 +44,8 @@ class Reading:
 
     sounding: Sounding
     subspace: Subspace | None
-    noise_gain: float = 1.0
-    data_gain: float = 0.0
+    noise_gain: Tensor | float = 1.0
+    data_gain: Tensor | float = 0.0
 
 
 def has_coloured_leakage(link: Link) -> bool:
@@ -48,14 +65,18 @@ def reading_of(link: Link, noise_share: float | None) -> Reading:
 
 def _plain_reading(link: Link) -> Reading:
     layout = link.layout
-    sounding, gains = Sounding(layout.waveform, layout.pilot[None]), (1.0, 0.0)
+    reading = Reading(sounding := Sounding(layout.waveform, layout.pilot[None]), None)
     if layout.shares_frame:
-        sounding, gains = _weighted_against_data(link, sounding)
+        reading = _weighted_against_data(link, sounding)
     elif len(bins := read_bins_of(link)) < layout.waveform.grid.size:
-        point = layout.points[0] if link.tx_antennas == 1 else None
-        sounding = replace(sounding, bins=bins, weights=torch.ones(len(bins)), point=point)
-    subspace = Subspace.fit(DirectDictionary(link.grid, [sounding]), link.spread.cover)
-    return Reading(sounding, subspace, *gains)
+        point = layout.points[0] if link.tx_antennas == 1 and not is_trainable(link) else None
+        reading = Reading(
+            replace(sounding, bins=bins, weights=torch.ones(len(bins)), point=point), None
+        )
+    if is_trainable(link):  # a subspace would have to be found anew at every step
+        return reading
+    exact = DirectDictionary(link.grid, [reading.sounding])
+    return replace(reading, subspace=Subspace.fit(exact, link.spread.cover))
 
 
 def _across_spread(link: Link, delay_share: Tensor, doppler_share: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,11 +89,16 @@ def _mean_power(link: Link, sounding: Sounding, shares: Tensor) -> Tensor:
     """The echo's power [tx, M, N], as the mean over paths at these `shares` of the spread."""
     delay, doppler = _across_spread(link, shares, shares)
     echoes = (sounding.echoes(d.reshape(1, 1), doppler[None], link.grid) for d in delay)
-    return torch.stack([power(dzt(x[0], link.grid.delay_bins)).mean(0) for x in echoes]).mean(0)
+    return torch.stack([power(link.waveform.demodulate(x[0])).mean(0) for x in echoes]).mean(0)
 
 
 def _leak_by_bin(link: Link, shares: Tensor) -> Tensor:
-    """The data's power that such paths bring to each of the bins `read_bins_of`."""
+    """ℓ_b for paths at these `shares` of the spread, at the bins `read_bins_of`."""
+    if link.waveform.structure.domain == "other":  # bins differ, so frames of data are sent
+        data = unit_probe((1, _LEAK_DRAWS, *link.grid.shape), link.layout.pilot.detach())
+        leak = _mean_power(link, Sounding(link.waveform, data * link.data_mask), shares).mean(0)
+        return (leak if link.overhead else leak.mean().expand_as(leak)).flatten()
+    # Every symbol's echo is that of one in the centre, shifted.
     centre = link.grid.delay_bins // 2, link.grid.doppler_bins // 2
     impulse = torch.zeros(1, 1, *link.grid.shape, dtype=torch.complex128)
     impulse[0, 0, *centre] = 1
@@ -83,26 +109,26 @@ def _leak_by_bin(link: Link, shares: Tensor) -> Tensor:
     return leak.flatten()[read_bins_of(link)].clamp_min(0)
 
 
-def _weighted_against_data(link: Link, whole: Sounding) -> tuple[Sounding, tuple[float, float]]:
-    """Weights each bin against the data power that paths all over the spread leak into it."""
+def _weighted_against_data(link: Link, whole: Sounding) -> Reading:
+    """The plain reading of a shared frame."""
     shares, bins = (torch.arange(7, dtype=torch.float64) + 0.5) / 7, read_bins_of(link)
     leak = _leak_by_bin(link, shares)
     footprint = _mean_power(link, whole, shares).sum(0).flatten()[bins]
-    trust = (_NOMINAL_NOISE + leak.min()) / (_NOMINAL_NOISE + leak)
+    trust = (NOMINAL_NOISE + leak.min()) / (NOMINAL_NOISE + leak)
     reach = footprint * trust.square() / (footprint * trust).sum()
-    gains = float(reach.sum()), float((reach * leak).sum())
-    return replace(whole, bins=bins, weights=trust.sqrt()), gains
+    sounding = replace(whole, bins=bins, weights=trust.sqrt())
+    return Reading(sounding, None, reach.sum(), (reach * leak).sum())
 
 
 def _toward_edges(shares: Tensor) -> Tensor:
     return ((shares - _EDGE_SHARE) / (1 - 2 * _EDGE_SHARE)).clamp(0, 1)
 
 
-def _unit_scale(link: Link, sounding: Sounding, basis: Tensor | None = None) -> float:
-    """The factor that gives whitened atoms unit energy again, which estimators' priors assume."""
+def _unit_scale(link: Link, sounding: Sounding, basis: Tensor | None = None) -> Tensor:
+    """The factor c."""
     shares = (torch.arange(7, dtype=torch.float64)[None] + 0.5) / 7
     atoms = sounding.echoes(*_across_spread(link, shares, shares), link.grid)
-    return float(energy(atoms if basis is None else atoms @ basis).mean().rsqrt())
+    return energy(atoms if basis is None else atoms @ basis).mean().rsqrt()
 
 
 def _whitened_bins(link: Link, plain: Reading, noise_share: float) -> Reading:
@@ -111,8 +137,8 @@ def _whitened_bins(link: Link, plain: Reading, noise_share: float) -> Reading:
     leak = cache_of(link)("leak by bin", lambda: _LEAK_MARGIN * _leak_by_bin(link, shares))
     weights = (1 + leak / noise_share).rsqrt()
     weights = weights * _unit_scale(link, replace(plain.sounding, weights=weights))
-    gain = float(weights.max().square())  # of the bin with least leakage; the others are made alike
-    return Reading(replace(plain.sounding, weights=weights), None, gain, gain * float(leak.min()))
+    gain = weights.max().square()  # of the bin with least leakage; the others are made alike
+    return Reading(replace(plain.sounding, weights=weights), None, gain, gain * leak.min())
 
 
 def _leak_covariance(link: Link, sounding: Sounding, basis: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
 from otfs_torch.link.frames import FrameSource
+from otfs_torch.metrics.base import Metric
 from otfs_torch.runtime.records import check_version
 from otfs_torch.training.checkpoints import StateError, save_tensors
 from otfs_torch.training.cluster import SrunStep
@@ -110,7 +111,7 @@ def train(
     data_snr_db: Sequence[float] = Training.data_snr_db,
     batch_size: int = Training.batch_size,
     learning_rate: float = Training.learning_rate,
-    loss: str = Training.loss,
+    loss: str | Metric = Training.loss,
     validation_frames: int = Training.validation_frames,
     validate_every: int = Training.validate_every,
     devices: int = 1,

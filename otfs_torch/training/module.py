@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,14 +11,17 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
+from otfs_torch.data.stream import FrameStream
 from otfs_torch.linalg.tensors import check_device
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
+from otfs_torch.metrics.base import Metric
+from otfs_torch.receivers.coherent import estimated
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.training_record import TrainingRecord, best_of
 from otfs_torch.training.datamodule import FrameDataModule
-from otfs_torch.training.losses import LOSSES
+from otfs_torch.training.losses import loss_of, nmse_of
 from otfs_torch.training.settings import Training
 
 _PRIOR_BINS = 2**20  # of the frames that a model's `learn_prior` is given
@@ -34,7 +38,8 @@ class EstimatorModule(LightningModule):
         link: that of the frames; by default the `FrameDataModule`'s, or else the model's.
         learning_rate: the highest.
         loss: "nmse"; "bits" for the cross-entropy of the bits behind `LMMSE`; or "rate" for minus
-            the rate of its `honest_logits`, of which no logarithm is taken.
+            the rate of its `honest_logits`, of which no logarithm is taken. Or a differentiable
+            `Metric`, whose plain mean is minimised or maximised.
         pilot_snr_db, data_snr_db: each frame's SNRs are uniform in these (low, high).
         seed: of the model's own randomness, such as dropout.
 
@@ -42,6 +47,12 @@ class EstimatorModule(LightningModule):
         history: the training curve, one entry for each validation. With a `FrameDataModule`, the
             first is before any step and the last after all.
         best_weights: the model's state at the lowest of them.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> link = ot.benchmark.Experiment("zak_hybrid").link
+        >>> type(EstimatorModule(ot.estimators.UnrolledSBL(link)).model).__name__
+        'UnrolledSBL'
     """
 
     def __init__(
@@ -50,7 +61,7 @@ class EstimatorModule(LightningModule):
         link: Link | None = None,
         *,
         learning_rate: float = Training.learning_rate,
-        loss: str = Training.loss,
+        loss: str | Metric = Training.loss,
         pilot_snr_db: Sequence[float] = Training.pilot_snr_db,
         data_snr_db: Sequence[float] = Training.data_snr_db,
         seed: int = 0,
@@ -67,6 +78,7 @@ class EstimatorModule(LightningModule):
         )
         self._losses: dict[str, list[float]] = {"loss": [], "validation_nmse_db": []}
         self._seconds, self._since = 0.0, time.perf_counter()
+        self._stream: FrameStream | None = None
         self.history: list[dict[str, float]] = []
         self.best_weights: dict[str, Tensor] = {}
 
@@ -77,9 +89,17 @@ class EstimatorModule(LightningModule):
     def _source(self) -> Any:
         return getattr(self._frames, "source", None)
 
+    def _frames_of(self, batch: dict[str, Any], source: Any) -> Frames:
+        if source is None:
+            model: Any = self.model
+            return Frames(self._given_link or model.link, **batch)
+        if self._stream is None or self._stream.source is not source:
+            self._stream = FrameStream(source, "validation")
+        frames = self._stream.frames_of(batch)
+        return replace(frames, link=self._given_link) if self._given_link else frames
+
     def _observe(self, batch: dict[str, Tensor], source: Any = None) -> tuple[Frames, Observation]:
-        link: Any = self._given_link or (source or self._source() or self.model).link
-        frames, training = Frames(link, **batch), self._training
+        frames, training = self._frames_of(batch, source or self._source()), self._training
         ranges = training.pilot_snr_db, training.data_snr_db
         pilot, data = (
             low + (high - low) * frames.level[:, i] for i, (low, high) in enumerate(ranges)
@@ -119,7 +139,7 @@ class EstimatorModule(LightningModule):
 
     def _nmse_db(self, batch: dict[str, Tensor], source: Any = None) -> Tensor:
         frames, seen = self._observe(batch, source)
-        return 10 * frames.nmse(self.model(seen)).log10()
+        return 10 * nmse_of(frames, estimated(self.model, seen)).log10()
 
     @torch.no_grad()
     def validation_nmse_db(self, frames: FrameDataModule) -> float:
@@ -161,8 +181,8 @@ class EstimatorModule(LightningModule):
         # A model's own randomness, such as dropout, follows from the step, so resuming is exact.
         with torch.random.fork_rng(devices=[] if self.device.type == "cpu" else [self.device]):
             torch.manual_seed(hash((self._seed, self.global_step, self.global_rank)))
-            estimate = self.model(seen)
-        loss = LOSSES[self._training.loss](frames, estimate, seen).mean()
+            estimate = estimated(self.model, seen)
+        loss = loss_of(self._training.loss, frames, estimate, seen).mean()
         if not math.isfinite(value := loss.item()):
             raise FloatingPointError(
                 f"The loss is not finite at step {self.global_step}. Lower training.learning_rate."

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from otfs_torch.link.frames import FrameSource
+from otfs_torch.metrics.base import Metric
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.memory import check_memory, frame_bytes
 from otfs_torch.runtime.training_record import TrainingRecord
@@ -17,7 +18,8 @@ class Training:
     Attributes:
         steps: optimiser steps, each on `batch_size` new frames in every process.
         learning_rate: Adam's highest. It warms up, then falls along a cosine.
-        loss: "nmse", or behind `lmmse` the cross-entropy of the "bits" or their "rate".
+        loss: "nmse", or behind `lmmse` the cross-entropy of the "bits" or their "rate"; or
+            any differentiable `Metric`.
         pilot_snr_db, data_snr_db: each frame's SNRs are uniform in these [low, high].
         validation_frames: fixed frames, scored every `validate_every` steps. The state is saved
             for resuming at the same times.
@@ -28,7 +30,7 @@ class Training:
     steps: int = 1200
     batch_size: int = 32
     learning_rate: float = 8e-3
-    loss: str = "nmse"
+    loss: str | Metric = "nmse"
     pilot_snr_db: Sequence[float] = (-2, 32)
     data_snr_db: Sequence[float] = (10, 20)
     validation_frames: int = 128
@@ -43,7 +45,8 @@ class Training:
             checks.whole(name, getattr(self, name))
         checks.whole("loader_workers", self.loader_workers, 0)
         checks.positive("learning_rate", self.learning_rate)
-        checks.choice("loss", self.loss, ("nmse", "bits", "rate"))
+        if not isinstance(self.loss, Metric):
+            checks.choice("loss", self.loss, ("nmse", "bits", "rate"))
         for name in ("pilot_snr_db", "data_snr_db"):
             ends = getattr(self, name)
             if not isinstance(ends, list | tuple) or len(ends) != 2:

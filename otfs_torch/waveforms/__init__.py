@@ -1,7 +1,7 @@
 """Waveforms: each turns `Paths` into an exact, differentiable, matrix-free `Channel`."""
 
 from otfs_torch.core.paths import BinPaths
-from otfs_torch.waveforms.base import Waveform
+from otfs_torch.waveforms.base import Structure, Waveform
 from otfs_torch.waveforms.dzt import DZT
 from otfs_torch.waveforms.ideal import Ideal
 from otfs_torch.waveforms.multicarrier import Multicarrier
@@ -20,6 +20,7 @@ __all__ = [
     "Noise",
     "Prefixed",
     "Sampled",
+    "Structure",
     "Waveform",
     "Zak",
 ]

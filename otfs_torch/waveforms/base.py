@@ -1,6 +1,8 @@
 """What every waveform provides."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -10,32 +12,79 @@ from torch import Tensor, nn
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.grid import Grid
 from otfs_torch.core.paths import BinPaths, Paths, gain_matrix
-from otfs_torch.core.transforms import idzt
+from otfs_torch.core.transforms import ZakModulation, dzt, idzt
+from otfs_torch.legacy import OldWaveformMembers, has_hooks_on_zak_samples
+from otfs_torch.linalg.modulation import Modulation, remodulated
 from otfs_torch.linalg.operators import Operator
 from otfs_torch.linalg.tensors import complex_dtype, ramp, ramp_factors
+from otfs_torch.runtime import checks
 from otfs_torch.runtime.checks import NotApplicableError
-from otfs_torch.runtime.legacy import OldHookNames
 from otfs_torch.runtime.options import is_built_in, option_parameters
 from otfs_torch.runtime.snapshot import option_names
 from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.taps import TapModel, TapWindow, TwistedTaps
 
+DOMAINS = ("delay_doppler", "time_frequency", "other")
 
-class Waveform(OldHookNames, nn.Module):
-    """A modulator and its matched receiver on `grid`.
 
-    A subclass defines `operator` and keeps each option in an attribute of the option's name.
+@dataclass(frozen=True)
+class Structure:
+    """What a waveform promises of its frames. Methods choose their route by it, or refuse.
 
     Attributes:
+        domain: "delay_doppler" if a path on whole bins shifts a frame by those bins, which taps,
+            point pilots and `mp` need. "time_frequency" if a path mainly scales each bin, which
+            scattered pilots need. Else "other".
+        has_separate_columns: whether no path carries one column of a frame into another. The
+            detectors then solve column by column.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> ot.waveforms.OFDM(ot.Grid(16, 8, 15e3), prefix=2).structure
+        Structure(domain='time_frequency', has_separate_columns=True)
+    """
+
+    domain: str = "other"
+    has_separate_columns: bool = False
+
+    def __post_init__(self) -> None:
+        checks.choice("domain", self.domain, DOMAINS)
+
+
+class Waveform(OldWaveformMembers, nn.Module):
+    """A modulator and its matched receiver on `grid`: y = demodulate(operator · modulate(x)).
+
+    A subclass defines `operator`, or inherits it and defines `modulate` and `demodulate`. It keeps
+    each option in an attribute of the option's name.
+
+    Attributes:
+        structure: its `Structure`. A class with its own `modulate` promises none unless it sets it.
+        symbol_prefix: the samples of cyclic prefix before each of the N symbols.
+        has_frame_prefix: whether a cyclic prefix as long as the delay spread leads the frame.
+        first_sample: the time of the frame's first sample behind those prefixes, in samples.
         noise_model: the `Noise` behind the receive filter. Replace it if that is coloured.
         tap_model: how a table of taps acts: by twisted convolution, unless replaced.
         is_convolution: whether a table of taps can describe the channel at all.
-        in_time_frequency: whether a frame is subcarriers by symbols, and symbols do not interfere.
-        symbol_prefix: the samples of cyclic prefix before each of the N symbols.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> class Flat(Waveform):
+        ...     def operator(self, paths):
+        ...         return ot.operators.Mix(paths.gain.sum((-2, -1))[..., None])
+        >>> Flat(ot.Grid(16, 8, 15e3)).channel(ot.Paths([0.5], [0.0], [0.0])).matrix().shape
+        torch.Size([128, 128])
     """
 
-    in_time_frequency = False
+    structure = Structure("delay_doppler")
     symbol_prefix = 0
+    has_frame_prefix = False
+    first_sample = 0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        owner = next(base for base in cls.__mro__ if {"modulate", "structure"} & vars(base).keys())
+        if "structure" not in vars(owner):
+            cls.structure = Structure()
+        super().__init_subclass__(**options)
 
     def __init__(self, grid: Grid) -> None:
         super().__init__()
@@ -44,7 +93,7 @@ class Waveform(OldHookNames, nn.Module):
         self.grid = grid
         self.noise_model = Noise(grid.size)
         self.tap_model: TapModel = TwistedTaps(grid)
-        self.is_convolution = True
+        self.is_convolution = self.structure.domain == "delay_doppler"
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self) and name in option_names(self) and is_built_in(self):
@@ -62,6 +111,14 @@ class Waveform(OldHookNames, nn.Module):
     def check_delay(self, name: str, delay: float) -> None:
         """Raise `ValueError` if `operator` does not hold for this `delay` in seconds."""
 
+    def modulate(self, frames: Complex[Tensor, "... M N"]) -> Complex[Tensor, "... Q"]:
+        """The time samples of `frames`, by a unitary map: by default the inverse Zak transform."""
+        return idzt(frames)
+
+    def demodulate(self, samples: Complex[Tensor, "... Q"]) -> Complex[Tensor, "... M N"]:
+        """The inverse of `modulate`."""
+        return dzt(samples, self.grid.delay_bins)
+
     def operator(self, paths: BinPaths) -> Operator:
         """The map that `paths` make on time samples [..., tx, Q] → [..., rx, Q]."""
         raise NotImplementedError(f"{type(self).__name__} must define operator(paths).")
@@ -78,10 +135,11 @@ class Waveform(OldHookNames, nn.Module):
         gain = gain_matrix(paths)
         return Channel(
             self.grid,
-            lambda dtype: (build or self.operator)(self.in_bins(paths, dtype)),
+            partial(_of_paths, self, paths, build),
             gain[..., 0, 0, 0],
             (gain.shape[-3], gain.shape[-2]) if paths.has_antennas else None,
             paths,
+            modulation_of(self),
         )
 
     def in_bins(self, paths: Paths, dtype: torch.dtype) -> BinPaths:
@@ -112,7 +170,7 @@ class Waveform(OldHookNames, nn.Module):
         table = table if has_antennas else table[..., None, None, :, :]
         return Channel(
             self.grid,
-            lambda dtype: model.operator(table.to(dtype), window),
+            partial(_of_taps, model, table, window),
             table[..., 0, 0, 0, 0],
             (table.shape[-4], table.shape[-3]) if has_antennas else None,
         )
@@ -180,18 +238,46 @@ class Waveform(OldHookNames, nn.Module):
 
     def sent_energy(self, frames: Tensor) -> Tensor:
         """The energy on the air of frames [antennas, M, N]: ⟨x, Cx⟩, as the filter is matched."""
-        samples = idzt(frames)
+        samples = self.modulate(frames)
         return torch.linalg.vecdot(samples, self.noise_model.apply(samples)).real
 
     def air_interface(self) -> tuple[Operator, bool]:
-        """The map from time samples to those on the air, and whether a cyclic prefix leads them.
+        """The map from time samples to those on the air, and `has_frame_prefix`.
 
-        The receiver applies its adjoint. Each symbol's `symbol_prefix` is added after it.
+        The receiver applies its adjoint, and the prefixes are added after it. Impairments, and
+        transmit files and recordings in time, need it.
         """
-        raise ValueError(
+        raise NotApplicableError(
             f"{self!r} has no exact form at one sample a delay bin. Use delay-Doppler frames, or "
             "waveform=sampled for time samples."
         )
+
+
+def modulation_of(waveform: Waveform) -> Modulation:
+    """Its `modulate` and `demodulate`, as a value that is equal for all that keep the default."""
+    is_zak = type(waveform).modulate is Waveform.modulate
+    return ZakModulation(waveform.grid.delay_bins) if is_zak else waveform
+
+
+def hook_modulation(waveform: Waveform) -> Modulation:
+    """What makes the samples that its `operator` and `air_interface` take."""
+    is_zak = has_hooks_on_zak_samples(waveform)
+    return ZakModulation(waveform.grid.delay_bins) if is_zak else modulation_of(waveform)
+
+
+def on_own_samples(waveform: Waveform, operator: Operator) -> Operator:
+    """A result of `waveform.operator` as a map on the samples of `waveform.modulate`."""
+    return remodulated(operator, hook_modulation(waveform), modulation_of(waveform))
+
+
+def _of_paths(
+    waveform: Waveform, paths: Paths, build: Callable[..., Operator] | None, dtype: torch.dtype
+) -> Operator:
+    return on_own_samples(waveform, (build or waveform.operator)(waveform.in_bins(paths, dtype)))
+
+
+def _of_taps(model: TapModel, table: Tensor, window: TapWindow, dtype: torch.dtype) -> Operator:
+    return model.operator(table.to(dtype), window)
 
 
 def waveform_options(waveform: Waveform) -> dict[str, Any]:

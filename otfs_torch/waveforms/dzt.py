@@ -21,7 +21,16 @@ class DZT(Waveform):
     One unit path at d delay bins and v Doppler bins multiplies s[t] by exp(j2πvt/Q), then
     convolves it cyclically with the raised cosine of `rolloff` (0 to 1) delayed by d. The pulse
     is not cut: its aliased spectrum is used in closed form.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = DZT(ot.Grid(16, 8, 15e3), rolloff=0.5)
+        >>> waveform(torch.ones(16, 8) + 0j, ot.Paths([1.0], [2e-6], [300.0])).shape
+        torch.Size([16, 8])
     """
+
+    is_stateless = True
+    has_frame_prefix = True
 
     def __init__(self, grid: Grid, rolloff: float = 0.5) -> None:
         super().__init__(grid)

@@ -1,13 +1,12 @@
 """OFDM on the same grid and channel."""
 
-from dataclasses import dataclass
-
 from torch import Tensor
-from torch.fft import fftshift, ifft, ifftshift
+from torch.fft import fft, fftshift, ifft, ifftshift
 
-from otfs_torch.core.grid import Grid
 from otfs_torch.core.paths import BinPaths
-from otfs_torch.linalg.operators import Adjoint, Chain, Operator, ToBins
+from otfs_torch.linalg.modulation import Remodulate, remodulated
+from otfs_torch.linalg.operators import Operator
+from otfs_torch.waveforms.base import Structure, hook_modulation
 from otfs_torch.waveforms.prefixed import Prefixed
 
 
@@ -16,32 +15,29 @@ class OFDM(Prefixed):
 
     A frame is M subcarriers by N symbols. Symbol n is the inverse DFT of x[:, n], where row m is
     subcarrier m − M // 2.
+
+    Example:
+        >>> import torch
+        >>> import otfs_torch as ot
+        >>> waveform = OFDM(ot.Grid(16, 8, 15e3), prefix=2)
+        >>> waveform(torch.ones(16, 8) + 0j, ot.Paths([1.0], [2e-6], [300.0])).shape
+        torch.Size([16, 8])
     """
 
-    in_time_frequency = True
+    is_stateless = True
+    structure = Structure("time_frequency", has_separate_columns=True)
+    _hooks_on_zak_samples = True
 
-    def __init__(self, grid: Grid, prefix: int) -> None:
-        super().__init__(grid, prefix)
-        self.is_convolution = False
-        self._modulator = Chain([ToBins(grid.delay_bins), _Subcarriers(grid.delay_bins)])
+    def modulate(self, frames: Tensor) -> Tensor:
+        return ifft(ifftshift(frames.mT, -1), norm="ortho").flatten(-2)
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        return fftshift(fft(samples.unflatten(-1, (-1, self.grid.delay_bins)), norm="ortho"), -1).mT
 
     def operator(self, paths: BinPaths) -> Operator:
-        return Chain([self._modulator, super().operator(paths), Adjoint(self._modulator)])
+        """As released, on `idzt(frames)`. A `Channel` leaves out that detour."""
+        return remodulated(super().operator(paths), self, hook_modulation(self))
 
     def air_interface(self) -> tuple[Operator, bool]:
-        return self._modulator, False
-
-
-@dataclass(frozen=True)
-class _Subcarriers(Operator):
-    """From each symbol's `count` subcarriers, in rising order, to its samples."""
-
-    count: int
-
-    def apply(self, samples: Tensor) -> Tensor:
-        symbols = samples.unflatten(-1, (-1, self.count))
-        return ifft(ifftshift(symbols, -1), norm="ortho").flatten(-2)
-
-    def transpose(self, samples: Tensor) -> Tensor:
-        symbols = samples.unflatten(-1, (-1, self.count))
-        return fftshift(ifft(symbols, norm="ortho"), -1).flatten(-2)
+        """As released, from `idzt(frames)`."""
+        return Remodulate(hook_modulation(self), self), False

@@ -23,7 +23,15 @@ class Prefixed(Waveform):
     Symbol n is column n of the frame's inverse DFT along Doppler. One unit path at d ≤ L delay
     bins and v Doppler bins delays each symbol cyclically by d (a fraction by the phase ramp on
     `fftfreq`), and multiplies its sample l by exp(j2πv(n(M + L) + l − d) / (N(M + L))).
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = Prefixed(ot.Grid(16, 8, 15e3), prefix=2)
+        >>> waveform(torch.ones(16, 8) + 0j, ot.Paths([1.0], [2e-6], [300.0])).shape
+        torch.Size([16, 8])
     """
+
+    is_stateless = True
 
     def __init__(self, grid: Grid, prefix: int) -> None:
         super().__init__(grid)

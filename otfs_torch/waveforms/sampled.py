@@ -36,7 +36,16 @@ class Sampled(SquintingWaveform):
         pulse: "rectangular" or "prolate". It weights each symbol's M samples at both ends of the
             link, and so colours the noise.
         time_bandwidth: the prolate (DPSS) pulse's time-bandwidth product. It has unit mean power.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = Sampled(ot.Grid(16, 8, 15e3))
+        >>> waveform(torch.ones(16, 8) + 0j, ot.Paths([1.0], [2e-6], [300.0])).shape
+        torch.Size([16, 8])
     """
+
+    is_stateless = True
+    has_frame_prefix = True
 
     def __init__(
         self,

@@ -43,13 +43,21 @@ class Zak(Waveform):
     from −⌊Q/2⌋. With `pulse="gaussian"`, g(x) = exp(−αx²/2 − π²v²/(2αQ²)) for α = 1.584; the
     periodic s and r are each weighted by w[t] = (2π/α)^¼ · exp(−π²t²/(αQ²)), r is folded modulo
     Q, and the noise is coloured.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = Zak(ot.Grid(16, 8, 15e3), pulse="gaussian")
+        >>> waveform(torch.ones(16, 8) + 0j, ot.Paths([1.0], [2e-6], [300.0])).shape
+        torch.Size([16, 8])
     """
+
+    is_stateless = True
 
     def __init__(self, grid: Grid, pulse: str = "sinc") -> None:
         super().__init__(grid)
         self.pulse = checks.choice("pulse", pulse, ("sinc", "gaussian"))
         self._pulse = _SincPulse(grid.size) if pulse == "sinc" else _GaussianPulse(grid.size)
-        self.noise_model = self._pulse.noise()
+        self.noise_model, self.first_sample = self._pulse.noise(), -(grid.size // 2)
 
     def operator(self, paths: BinPaths) -> Operator:
         M, Q = self.grid.delay_bins, self.grid.size
@@ -73,10 +81,15 @@ class Zak(Waveform):
     def _tap_by_tap(self, taps: BinPaths, v: Tensor) -> Operator:
         """The same map for taps of many rays with the Dopplers `v`, at two convolutions a tap.
 
-        With x = t − u − d and σ the sign of v, a ray's entry is also
-            σ · (exp(jσπx) · exp(j2πvu/Q) − exp(−jσπx) · exp(j2πv(t − d)/Q)) / (j2πx),
-        so a tap's rays share the filter (−1)^lag / (j2πx), before and after their summed ramps.
-        The lag nearest to d, where that would cancel, keeps its own formula.
+        Write ℓ = t − u for the lag, x = ℓ − d, and σ for the sign of v. Splitting the sine in
+        b · sinc(bx) into its two exponentials, with exp(jπℓ) = (−1)^ℓ, turns a ray's entry into
+
+            k[ℓ] · (α · exp(j2πvu/Q) + β · exp(j2πvt/Q)),    k[ℓ] = (−1)^ℓ / (j2πx),
+            α = σ · exp(−jπσd),    β = −σ · exp(jπσd) · exp(−j2πvd/Q).
+
+        The filter k does not depend on v. So a tap's rays are summed into one ramp `before` it
+        (the α terms) and one `after` it (the β terms). At the lag nearest to d the two would
+        cancel, so there k is zero and the class's own formula gives the ramp `own`.
         """
         Q, d, dtype = self.grid.size, taps.delay, taps.gain.dtype
         first, nearest = -(Q // 2), d.round()

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 import otfs_torch as ot
-from otfs_torch.benchmark.experiments.experiment import Experiment
-from otfs_torch.cli.launch import compose
+from otfs_torch.benchmark.experiments.composing import compose
+from otfs_torch.benchmark.experiments.setup import Setup
 
 SMALL = "grid.delay_bins=16 grid.doppler_bins=4 seed=3"
 TENSORS = "gain delay doppler power bits pilot_noise data_noise probe level identity message"
@@ -52,7 +52,7 @@ def exported():
 
 def drawn(settings):
     """The start of every tensor of two frames from each split, and of what is received."""
-    source, parts = Experiment(compose(f"{SMALL} {settings}".split())).source, []
+    source, parts = Setup(compose(f"{SMALL} {settings}".split())).source, []
     for split in ("train", "validation", "test"):
         frames = source.draw(2, 5, split)
         seen = frames.observe(10, 15)
@@ -66,7 +66,7 @@ def drawn(settings):
 
 def attributes():
     """The public attributes that the exported classes' objects get when they are built."""
-    source = Experiment(compose(f"{SMALL} pilots=embedded".split())).source
+    source = Setup(compose(f"{SMALL} pilots=embedded".split())).source
     link, frames = source.link, source.draw(1)
     seen = frames.observe(10, 15)
     built = [source, source.channel, link, link.waveform, link.layout, frames.channel]
@@ -85,7 +85,7 @@ def is_own(name):
 
 def shipped_nmse_db(name):
     """A shipped model's NMSE on each of the main job's first frames."""
-    source = Experiment(compose(["+exp=zak_hybrid"])).source
+    source = Setup(compose(["+exp=zak_hybrid"])).source
     link, frames = source.link, source.draw(4)
     model = ot.estimators.Fusion(link) if name == "fusion" else ot.load_model(name, link)
     with torch.no_grad():

@@ -1,12 +1,12 @@
 """Builds an object from a config entry: a `_target_` class and its options."""
 
 import sys
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.runtime.catalog import config_of, options
+from otfs_torch.runtime.catalog import config_of, names, options
 from otfs_torch.runtime.checks import NotApplicableError, suggest
 from otfs_torch.runtime.options import option_parameters, plain_defaults
 
@@ -17,7 +17,7 @@ def shipped(group: str, entry: Any, setting: str) -> dict[str, Any]:
     name = str(entry.get("_target_"))
     if "." in name:
         return entry
-    known = options(group)
+    known = names(group)
     if name not in known:
         raise ValueError(
             f"{setting}={name} is unknown. {suggest(name, known)} For a class of your own, write "
@@ -89,7 +89,7 @@ def drop_foreign_options(setting: str, entry: dict[str, Any], typed: Container[s
             entry.pop(name, None)
 
 
-def construct(setting: str, kind: type, *leading: Any, **named: Any) -> Any:
+def construct(setting: str, kind: Callable[..., Any], *leading: Any, **named: Any) -> Any:
     """`kind(*leading, **named)`, with the full name of an option in any complaint about it."""
     try:
         return kind(*leading, **named)

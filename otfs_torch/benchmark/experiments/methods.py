@@ -1,13 +1,14 @@
-"""Builds an experiment's estimators, detectors and trained models."""
+"""Builds an experiment's estimators, detectors and trained models, and their board."""
 
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import nn
 
-from otfs_torch.benchmark.board import kind_of
+from otfs_torch.benchmark.board import Board, kind_of, pilot_setting
 from otfs_torch.benchmark.experiments.components import (
     build,
     checked_options,
@@ -15,9 +16,12 @@ from otfs_torch.benchmark.experiments.components import (
     shipped,
     target_class,
 )
-from otfs_torch.benchmark.experiments.experiment import Experiment
+from otfs_torch.benchmark.experiments.setup import Setup
+from otfs_torch.benchmark.leaderboard import Leaderboard, Plan, Trainee
 from otfs_torch.link.link import Link
+from otfs_torch.link.simulator import OutsideSpreadWarning
 from otfs_torch.metrics.oracles import Oracle
+from otfs_torch.runtime import checks
 from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import remember_options
 from otfs_torch.runtime.shipped import checkpoint_file
@@ -47,9 +51,9 @@ class Methods:
         return label
 
 
-def _assumed(experiment: Experiment, setting: str, changes: Any) -> Link:
+def _assumed(experiment: Setup, setting: str, changes: Any) -> Link:
     """The link of a receiver that assumes another waveform, or other options of this one."""
-    link = experiment.link
+    link = experiment.receivers_link
     if isinstance(changes, str) or "_target_" in changes:
         # A shipped waveform takes its squint from the experiment; an assumed one has none.
         entry = {
@@ -78,15 +82,13 @@ def _trained(setting: str, entry: dict[str, Any], link: Link, kind: type) -> nn.
         raise NotApplicableError(str(reason).replace(str(file), file.name)) from None
 
 
-def method(
-    experiment: Experiment, setting: str, entry: dict[str, Any], link: Link | None = None
-) -> Any:
+def method(experiment: Setup, setting: str, entry: dict[str, Any], link: Link | None = None) -> Any:
     """An estimator, detector or model. Its options may name others."""
     entry |= shipped(setting.partition(".")[0], entry, f"{setting}._target_")
     if entry.get("assume"):
         link = _assumed(experiment, f"{setting}.assume", entry["assume"])
-    link = link or experiment.link
     kind = target_class(setting, entry["_target_"])
+    link = link or (experiment.link if issubclass(kind, Oracle) else experiment.receivers_link)
     if entry.get("checkpoint"):
         return _trained(setting, entry, link, kind)
     if not issubclass(kind, nn.Module | Oracle):
@@ -108,12 +110,12 @@ def method(
     return built
 
 
-def methods(experiment: Experiment, group: str) -> Methods:
+def methods(experiment: Setup, group: str) -> Methods:
     """The "estimators" or "detectors" that apply to the link."""
-    found, link = Methods(), experiment.link
+    found = Methods()
     for label, entry in experiment.settings[group].items():
         try:
-            found.built[label] = method(experiment, f"{group}.{label}", entry, link)
+            found.built[label] = method(experiment, f"{group}.{label}", entry)
         except NotApplicableError as reason:
             found.skipped[label] = str(reason)
         else:
@@ -121,11 +123,32 @@ def methods(experiment: Experiment, group: str) -> Methods:
     return found
 
 
-def checkpoints(experiment: Experiment) -> Iterator[tuple[str, nn.Module]]:
+def checkpoints(experiment: Setup) -> Iterator[tuple[str, nn.Module]]:
     """Each checkpoint's label and model. `model._target_` names a user's class."""
     files = experiment.settings["checkpoints"] or []
     for name in files if isinstance(files, list) else [files]:
         file = checkpoint_file(str(name))
         checkpoint = Checkpoint.read(file)
         named = target_class("model", experiment.settings["model._target_"])
-        yield checkpoint.name, checkpoint.build(file, experiment.link, named)
+        yield checkpoint.name, checkpoint.build(file, experiment.receivers_link, named)
+
+
+def leaderboard(experiment: Setup, trainee: tuple[nn.Module, Trainee] | None = None) -> Leaderboard:
+    """The experiment's board. Building it checks every setting and does no work."""
+    settings = experiment.settings
+    warnings.simplefilter("ignore", OutsideSpreadWarning)  # the rows' notes say it
+    split = checks.choice("split", settings["split"], ("test", "validation"))
+    estimators, detectors = methods(experiment, "estimators"), methods(experiment, "detectors")
+    for name, model in checkpoints(experiment):
+        estimators.add(name, model)
+    row = trainee and replace(trainee[1], label=estimators.add(trainee[1].label, trainee[0]))
+    plan = Plan(
+        str(settings["name"]),
+        **{name: settings[name] for name in ("frames", "precision", "unseen", "pieces", "piece")},
+        pilot_setting=pilot_setting(settings.values),
+        skipped=estimators.skipped | detectors.skipped,
+    )
+    rate = checks.flag("rate", settings["rate"])
+    rows, metrics = (estimators.built, detectors.built), experiment.listed("metrics")
+    board = Board(experiment.source, *rows, experiment.points, split, rate, metrics)
+    return Leaderboard(board, plan, experiment.resources, row)

@@ -7,12 +7,12 @@ from typing import Any
 
 import yaml
 
-from otfs_torch.runtime.catalog import CONF, config_of, options
+from otfs_torch.runtime.catalog import CONF, LISTED, config_of, names
 from otfs_torch.runtime.checks import suggest
 
-COMPONENTS = ("waveform", "channel", "pilots", "code", "model", "estimators", "detectors")
+COMPONENTS = ("waveform", "channel", "pilots", "code", "model", *LISTED)
 # Settings that a whole config which an earlier release saved does not have.
-_GAINED = {"tuning"}
+_GAINED = {"tuning", "receiver"}
 # Settings that say one thing in different ways. One that is typed replaces the experiment's.
 _ALTERNATIVES = (
     ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db"),
@@ -52,7 +52,7 @@ def _tuned(entry: Any, label: str, setting: str, settings: "Settings") -> Any:
     It names one by its `_target_`, or by being that config's own row. Options set otherwise stay.
     """
     entry = entry if isinstance(entry, dict) else {"_target_": entry}
-    target, known = entry.get("_target_"), options("estimators")
+    target, known = entry.get("_target_"), names("estimators")
     own = config_of("estimators", label) if label in known else {}
     name, own = (label, own) if own.get("_target_") == target else (str(target), {})
     if name in known and not own:
@@ -79,9 +79,9 @@ class Settings:
         for name in _GAINED - values.keys() - typed:
             values[name] = copy.deepcopy(defaults()[name])
         _check_keys(values, defaults() | dict.fromkeys(COMPONENTS), "")
-        for names in _ALTERNATIVES:
-            if any(name in typed and self[name] is not None for name in names):
-                for name in set(names) - typed:
+        for rivals in _ALTERNATIVES:
+            if any(name in typed and self[name] is not None for name in rivals):
+                for name in set(rivals) - typed:
                     section, _, key = name.rpartition(".")
                     if key in (holder := values[section] if section else values):
                         holder[key] = None
@@ -90,7 +90,7 @@ class Settings:
             raise ValueError(
                 f"code.{next(iter(values['code']))} is set, but no code. Add code=ldpc."
             )
-        for group in ("estimators", "detectors"):
+        for group in LISTED:
             values[group] = self._chosen(group)
         for label, entry in values["estimators"].items():
             _tuned(entry, label, f"estimators.{label}", self)
@@ -114,7 +114,7 @@ class Settings:
             if isinstance(entry, dict) and "_target_" in entry
         }
         for label in entries.keys() - chosen.keys():
-            if self.was_typed(f"{group}.{label}") or label not in options(group):
+            if self.was_typed(f"{group}.{label}") or label not in names(group):
                 raise ValueError(
                     f"{group}.{label} is set, but {label} is not on this board. Add it to "
                     f"{group}=[…], or set {group}.LABEL._target_. {suggest(label, chosen)}"

@@ -29,7 +29,16 @@ class LearnedHybrid(Hybrid):
     Args:
         link: a single-antenna link with a point pilot.
         width: the channels of the network that weighs the paths.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, estimator = own.simulator.draw(2), LearnedHybrid(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
+
+    is_stateless = True
 
     def __init__(self, link: Link, width: int = 32) -> None:
         super().__init__(link)
@@ -53,6 +62,9 @@ class LearnedHybrid(Hybrid):
 
 
 class _WeighedPaths(ModelDependent):
+    is_stateless = True
+    _passes_gradients = False
+
     def __init__(self, link: Link, width: int) -> None:
         super().__init__(link)
         self.network = MapNetwork(self._halves.shape, 4, 1, width)

@@ -48,8 +48,16 @@ class UnrolledNewton(Newton):
         link: the link.
         taps: the most delays that the prior holds.
         width: the networks' hidden size.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, estimator = own.simulator.draw(2), UnrolledNewton(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
 
+    is_stateless = True
     usual_misfit: Tensor
 
     def __init__(self, link: Link, taps: int = 12, width: int = 32) -> None:

@@ -25,8 +25,16 @@ class UnrolledSBL(GaussianEstimator):
         delay_oversampling, doppler_oversampling: grid points a bin; by default as in `SBL`.
         steps: how many updates.
         width: the networks' channels.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, estimator = own.simulator.draw(2), UnrolledSBL(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.1)
+        True
     """
 
+    is_stateless = True
     _across_rx = True
     _across_tx = True
 
@@ -46,7 +54,7 @@ class UnrolledSBL(GaussianEstimator):
             for _ in range(checks.whole("steps", steps))
         )
 
-    def _gains(self, groups: Groups) -> Tensor:
+    def _variances(self, groups: Groups) -> Tensor:
         noise = groups.noise[:, None]
         variance = self._even(groups) * bounded_exp(8 * self.prior, noise)
         memory = self.prior.new_zeros(len(noise), _MEMORY, self.lattice.size)
@@ -64,4 +72,4 @@ class UnrolledSBL(GaussianEstimator):
             output = correction(torch.cat([features, memory], 1))
             memory = memory + output[:, 1:]
             variance = updated * bounded_exp(output[:, 0], noise) + SMALLEST_VARIANCE
-        return groups.posterior(variance).mean
+        return variance

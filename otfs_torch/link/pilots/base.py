@@ -15,7 +15,14 @@ from otfs_torch.waveforms.base import Waveform
 
 
 class Pilots(RemembersOptions):
-    """The base of the pilot layouts. A subclass defines `lay_out`."""
+    """The base of the pilot layouts. A subclass defines `lay_out`.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> link = ot.Link(ot.waveforms.Zak(ot.Grid(16, 8, 15e3)), ot.pilots.Exclusive(), 3e-6, 800)
+        >>> link.pilots.lay_out(link.waveform, link.spread, 1).shares_frame
+        False
+    """
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         """Where the pilots and the data of `tx` transmit antennas go, for paths within `spread`.

@@ -17,7 +17,14 @@ class Block(Pilots):
     """M × `symbols` time-frequency pilots, sent from all antennas at once beside the data frame.
 
     The pilots are pseudo-random 4-QAM, fixed by `seed`. The received block is a time-frequency
-    tensor [..., M, symbols], or [..., rx, M, symbols] with antennas.
+    tensor [..., M, symbols], or [..., rx, M, symbols] with antennas. A waveform without
+    delay-Doppler bins has the pilots on its own bins instead.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = ot.waveforms.Sampled(ot.Grid(32, 8, 15e3))
+        >>> ot.Link(waveform, Block(), max_delay=3e-6, max_doppler=800).layout.overhead
+        0.5
     """
 
     symbols: int = 8
@@ -31,6 +38,6 @@ class Block(Pilots):
         short = waveform.replace(grid=replace(waveform.grid, doppler_bins=self.symbols))
         block = known_symbols((tx, *short.grid.shape), self.seed)
         data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)
-        if waveform.in_time_frequency:
+        if waveform.structure.domain != "delay_doppler":
             return Layout(short, block, data_mask, shares_frame=False)
         return Layout(short, sfft(block), data_mask, shares_frame=False, in_time_frequency=True)

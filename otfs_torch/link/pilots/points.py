@@ -54,6 +54,8 @@ def _point_pilots(
         return Layout(
             waveform, pilot, torch.ones(grid.shape, dtype=torch.bool), False, points, window
         )
+    if waveform.structure.domain != "delay_doppler":  # no taps can be read around the points
+        return Layout(waveform, pilot, data_mask.roll(shift, (0, 1)), True)
     return Layout(waveform, pilot, data_mask.roll(shift, (0, 1)), True, points, window)
 
 
@@ -66,15 +68,21 @@ class Exclusive(Pilots):
     """A frame of its own for a real, positive point pilot at [M // 2, N // 2].
 
     Several transmit antennas share the rows evenly, each with its pilot in the middle of its share.
-    On OFDM, where a point would sound one subcarrier once, the frame is full of pilots.
+    Without delay-Doppler bins, as on OFDM, a point sounds too little, so pilots fill the frame.
     `position`, as [delay, doppler] counted from 0, puts the (first) pilot elsewhere.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = ot.waveforms.Sampled(ot.Grid(32, 8, 15e3))
+        >>> ot.Link(waveform, Exclusive(), max_delay=3e-6, max_doppler=800).layout.overhead
+        0.5
     """
 
     position: Sequence[int] | None = None
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
-        if waveform.in_time_frequency:
+        if waveform.structure.domain != "delay_doppler":
             return Block(N).lay_out(waveform, spread, tx)
         step, reach = M // tx, len(spread.window.delays)
         if step < reach:
@@ -103,6 +111,12 @@ class Embedded(Pilots):
             paper's: all Dopplers and ±4k rows, or fewer multiples of k where that would take
             over half the frame. "box" is the tightest: ±k rows by ± the Doppler spread's width.
         position: [delay, doppler] of the (first) pilot, counted from 0, if it is elsewhere.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = ot.waveforms.Sampled(ot.Grid(32, 8, 15e3))
+        >>> ot.Link(waveform, Embedded(), max_delay=3e-6, max_doppler=800).layout.overhead
+        0.40625
     """
 
     guard_delay: int | None = None
@@ -133,8 +147,8 @@ class Embedded(Pilots):
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
-        if waveform.in_time_frequency:
-            raise NotApplicableError("One point cannot sound an OFDM frame. Use pilots=scattered.")
+        if waveform.structure.domain == "time_frequency":
+            raise NotApplicableError("One point sounds one subcarrier once. Use pilots=scattered.")
         guard, guard_doppler = self._guards(spread, tx)
         rows = [M // 2 + (antenna - tx // 2) * (guard + 1) for antenna in range(tx)]
         guarded = torch.arange(rows[0] - min(guard, M), rows[-1] + min(guard, M) + 1) % M

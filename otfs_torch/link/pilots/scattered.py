@@ -26,6 +26,12 @@ class Scattered(Pilots):
 
     By default they sample the spread 1.5 times as densely as it needs, and are at most 8 and 4
     apart. Further antennas take the next rows, and each is silent on the others' pilots.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = ot.waveforms.OFDM(ot.Grid(32, 8, 15e3), prefix=2)
+        >>> ot.Link(waveform, Scattered(), max_delay=3e-6, max_doppler=800).layout.overhead
+        0.09765625
     """
 
     subcarriers: int | None = None
@@ -45,8 +51,10 @@ class Scattered(Pilots):
         }
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
-        if not waveform.in_time_frequency:
-            raise NotApplicableError("Scattered pilots are OFDM's. Use waveform=ofdm.")
+        if waveform.structure.domain != "time_frequency":
+            raise NotApplicableError(
+                "Scattered pilots need a frame in time-frequency, as OFDM's. Use waveform=ofdm."
+            )
         M, N = waveform.grid.shape
         across, along = self.chosen_options(spread, tx).values()
         rows, columns = _positions(max(M, tx), across, 0, tx - 1), _positions(N, along, 0, 0)

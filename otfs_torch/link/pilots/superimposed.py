@@ -22,6 +22,12 @@ class Superimposed(Pilots):
     A delay of d samples looks like a Doppler of c · d bins, modulo Q. So c, `sweeps`, is by default
     chosen to keep all those pairs farthest from what two paths of the spread can differ by. Further
     antennas send the same chirp, each `apart` samples later: by default, beyond the spread.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = ot.waveforms.Sampled(ot.Grid(32, 8, 15e3))
+        >>> ot.Link(waveform, Superimposed(), max_delay=3e-6, max_doppler=800).layout.overhead
+        0.0
     """
 
     sweeps: int | None = None
@@ -42,7 +48,10 @@ class Superimposed(Pilots):
         t = torch.arange(Q) - apart * torch.arange(tx)[:, None]
         chirps = phasor((t * (t + Q % 2) % (2 * Q) * sweeps % (2 * Q)).double() / (2 * Q))
         data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)
-        return Layout(waveform, dzt(chirps, waveform.grid.delay_bins), data_mask, True)
+        # Subcarriers carry the same values as delay-Doppler bins would.
+        on_subcarriers = waveform.structure.domain == "time_frequency"
+        pilot = dzt(chirps, len(data_mask)) if on_subcarriers else waveform.demodulate(chirps)
+        return Layout(waveform, pilot, data_mask, True)
 
 
 def _clearest(size: int, delays: float, dopplers: float) -> int:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.core.paths import Paths
+from otfs_torch.core.paths import Paths, gain_matrix
 from otfs_torch.linalg.tensors import indices_of, power
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.lattices import Lattice
@@ -29,6 +29,17 @@ class Fit:
     def on(cls, lattice: Lattice, gain: Tensor) -> "Fit":
         """A gain for every point of `lattice`."""
         return cls(gain, *lattice.points(gain.device), run=len(lattice.delays))
+
+    @classmethod
+    def of(cls, link: Link, paths: Paths) -> "Fit":
+        """`paths` in the link's bins, with their leading axes flattened."""
+        gain = gain_matrix(paths)
+        delay, doppler = (x.reshape(-1, x.shape[-1]).double() for x in (paths.delay, paths.doppler))
+        return cls(
+            gain.reshape(-1, *gain.shape[-3:]),
+            delay / link.grid.delay_resolution,
+            doppler / link.waveform.doppler_resolution,
+        )
 
     @classmethod
     def join(cls, parts: list["Fit"]) -> "Fit":

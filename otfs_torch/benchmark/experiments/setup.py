@@ -16,7 +16,7 @@ from otfs_torch.benchmark.experiments.components import (
     target_class,
 )
 from otfs_torch.benchmark.experiments.settings import Settings
-from otfs_torch.benchmark.identity import frames_identity
+from otfs_torch.benchmark.identity import frames_identity, impairments_identity
 from otfs_torch.benchmark.resources import Resources
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.grid import Grid
@@ -28,11 +28,12 @@ from otfs_torch.results.cell import Point
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.memory import check_memory, frame_bytes
 from otfs_torch.runtime.options import remember_options
+from otfs_torch.runtime.records import differences, flattened
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
 
-class Experiment:
+class Setup:
     """Everything is built, and so checked, when it is first asked for.
 
     With `is_learning`, a file of channels keeps some of its frames apart for the test.
@@ -72,7 +73,7 @@ class Experiment:
     def link(self) -> Link:
         settings, channel = self.settings, self.channel
         grid = construct("grid", Grid, **settings["grid"])
-        antennas = {
+        antennas: dict[str, Any] = {
             name: checks.whole(name, settings[name]) for name in ("tx_antennas", "rx_antennas")
         }
         sizes = f"grid.delay_bins={grid.delay_bins} by grid.doppler_bins={grid.doppler_bins}"
@@ -112,6 +113,21 @@ class Experiment:
             )
         return link
 
+    @cached_property
+    def receivers_link(self) -> Link:
+        """The link as estimators, detectors and models are told it."""
+        own, names = self.settings["receiver"], ("max_delay", "max_doppler", "min_doppler")
+        spread = {name: own[name] for name in names if own[name] is not None}
+        return construct("receiver", self.link.expecting, **spread) if spread else self.link
+
+    def listed(self, group: str) -> dict[str, Any]:
+        """The "impairments" or the "metrics", by label."""
+        built = {}
+        for label, entry in self.settings[group].items():
+            entry |= shipped(group, entry, f"{group}.{label}._target_")
+            built[label] = build(f"{group}.{label}", entry)
+        return built
+
     def _origin(self, option: str) -> str:
         """What to put before a complaint about the link's `option`, so that it names a setting."""
         settings = self.settings
@@ -128,12 +144,20 @@ class Experiment:
 
     @cached_property
     def source(self) -> FrameSource:
+        impairments = list(self.listed("impairments").values())
         if self.settings["dataset"] is None:
-            rounding, gains = self.settings["whole_bins"], self.settings["antenna_gains"]
-            return Simulator(self.link, self.channel, self.seed, rounding, gains, self.dtype)
+            drawing = self.seed, self.settings["whole_bins"], self.settings["antenna_gains"]
+            return Simulator(self.link, self.channel, *drawing, self.dtype, impairments)
         from otfs_torch.data.saved import SavedFrames  # h5py is slow to import
 
-        return SavedFrames(Path(str(self.settings["dataset"])), self.link)
+        saved = SavedFrames(Path(str(self.settings["dataset"])), self.link, impairments)
+        stored = {key: x for key, x in saved.identity.items() if key == "impairments"}
+        if changed := differences(flattened(stored), flattened(impairments_identity(impairments))):
+            raise ValueError(
+                f"dataset={self.settings['dataset']} was made with {changed}. Give the impairments "
+                "that it was generated with."
+            )
+        return saved
 
     @cached_property
     def points(self) -> list[Point]:

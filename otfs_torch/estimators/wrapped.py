@@ -1,0 +1,69 @@
+"""Lets `Turbo` and `DataAided` give known data to any estimator of paths."""
+
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from otfs_torch.core.paths import Paths
+from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation, with_one_batch_axis
+from otfs_torch.runtime.options import is_built_in
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.measure import AidedObservation, SymbolErrors, measure_with_data
+from otfs_torch.sensing.solvers.fit import Fit
+
+
+class _Wrapped(PathEstimator):
+    """A user's estimator that reads the pilot through `linear_model` or a built-in estimator.
+
+    Known data gives each frame a matrix of its own, so it is called on one frame at a time.
+    """
+
+    is_stateless = True
+
+    def __init__(self, link: Link, estimator: nn.Module) -> None:
+        super().__init__(link)
+        self.estimator = estimator
+
+    def fit(self, seen: Observation) -> Fit:
+        found = self.estimator(seen)
+        paths = getattr(found, "channel", found).paths
+        if not isinstance(paths, Paths):
+            raise _refusal(self.estimator, "Its channel must be made of paths.")
+        return Fit.of(self.link, paths)
+
+    def fit_with_data(
+        self, seen: Observation, data: Tensor, doubt: SymbolErrors | None = None
+    ) -> Fit:
+        link, seen = self.link, with_one_batch_axis(self.link, seen)
+        data = data.reshape(-1, link.tx_antennas, *link.grid.shape)
+        measurement, fits = measure_with_data(link, seen, data, doubt), []
+        was_read: set[int] = set()
+
+        def read(frame: int) -> Measurement:
+            was_read.add(frame)
+            return measurement[frame : frame + 1]
+
+        for frame in range(len(measurement)):
+            own: dict[str, Any] = {
+                name: x if x is None else x[frame] for name, x in vars(seen).items()
+            }
+            fits.append(self.fit(AidedObservation(**own, read=partial(read, frame))))
+            if frame not in was_read:
+                raise _refusal(self.estimator, "It must read the pilot by sensing.linear_model.")
+        return Fit.join(fits)
+
+
+def _refusal(estimator: nn.Module, advice: str) -> TypeError:
+    return TypeError(f"estimator={type(estimator).__name__} is no path-based estimator. {advice}")
+
+
+def path_based(link: Link, estimator: nn.Module) -> PathEstimator:
+    """`estimator`, as one that can be given known data."""
+    if isinstance(estimator, PathEstimator):
+        return estimator
+    if is_built_in(estimator) or not isinstance(estimator, nn.Module):
+        raise _refusal(estimator, "Use one such as path_by_path, newton, omp or sbl.")
+    return _Wrapped(getattr(estimator, "link", link), estimator)

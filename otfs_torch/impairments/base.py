@@ -1,0 +1,91 @@
+"""What every impairment provides."""
+
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from otfs_torch.runtime import checks
+from otfs_torch.runtime.checks import NotApplicableError
+from otfs_torch.runtime.options import RemembersOptions
+from otfs_torch.waveforms.base import Waveform
+
+SIDES = ("transmitter", "receiver")
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """When the samples on the air are taken, and each frame's own random numbers.
+
+    Attributes:
+        times: [samples] in seconds, on the clock of the paths' Dopplers. A separate pilot and its
+            data each start at the same time.
+        rate: samples a second.
+        keys, stream: what seeds the random numbers of each frame [B], and of this impairment.
+
+    Example:
+        >>> sampling = Sampling(torch.arange(4) / 1e6, 1e6, torch.tensor([7, 8]), "mine")
+        >>> sampling.random(lambda rng: rng.normal(size=4)).shape
+        torch.Size([2, 4])
+    """
+
+    times: Tensor
+    rate: float
+    keys: Tensor
+    stream: str
+
+    def random(self, draw: Callable[[np.random.Generator], np.ndarray | float]) -> Tensor:
+        """`draw(rng)` for each frame, as [B, ...]. A frame gets the same at every call and SNR."""
+        seeds = ([key, zlib.crc32(self.stream.encode())] for key in self.keys.tolist())
+        drawn = np.stack([draw(np.random.default_rng(seed)) for seed in seeds])
+        return torch.from_numpy(drawn).to(self.keys.device)
+
+
+class Impairment(RemembersOptions, nn.Module):
+    """A radio's fault, as a map on the samples that are on the air.
+
+    Those are [B, antennas, samples] in the order of time, with all prefixes, and with a separate
+    pilot before its data. A subclass defines `forward`, or `impair` if it needs the `Sampling`.
+
+    Attributes:
+        side: "transmitter" for before the channel, or "receiver" for after it and the noise.
+
+    Example:
+        >>> class Leakage(Impairment):
+        ...     def forward(self, samples):
+        ...         return samples + 0.1
+        >>> Leakage()(torch.zeros(1, 2))
+        tensor([[0.1000, 0.1000]])
+    """
+
+    side = "receiver"
+
+    def forward(self, samples: Complex[Tensor, "... antennas samples"]) -> Tensor:
+        """The impaired samples."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(samples).")
+
+    def impair(self, samples: Tensor, sampling: Sampling) -> Tensor:
+        """The impaired samples, given their times and the frames' random numbers."""
+        return self(samples)
+
+
+def checked(impairments: Iterable[Impairment], waveform: Waveform) -> tuple[Impairment, ...]:
+    """`impairments`, if they can act on `waveform`."""
+    found = tuple(impairments)
+    for impairment in found:
+        name = type(impairment).__name__
+        if not isinstance(impairment, Impairment):
+            raise TypeError(f"impairments must be Impairment objects, not {name}.")
+        checks.choice(f"{name}.side", impairment.side, SIDES)
+        try:
+            waveform.air_interface()
+        except ValueError:
+            raise NotApplicableError(
+                f"{name} acts on time samples, but {waveform!r} has no exact ones. Use "
+                "waveform=sampled, prefixed, ofdm, dzt, or zak with sinc pulses."
+            ) from None
+    return found

@@ -1,0 +1,85 @@
+"""The one shim: keeps what earlier releases offered working on today's design."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+_METHODS = {
+    "_operator": "operator",
+    "_ramp": "phase_ramp",
+    "_air_interface": "air_interface",
+    "_detect": "detect",
+}
+
+
+class OldHookNames:
+    """Gives each hook that a subclass defines both its names, so `super()` finds either."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for old, new in _METHODS.items():
+            for defined, other in ((old, new), (new, old)):
+                # A mixin may hold the hook, so it is looked for as Python would.
+                owner = next((base for base in cls.__mro__ if {old, new} & vars(base).keys()), cls)
+                if defined in vars(owner) and other not in vars(owner):
+                    setattr(cls, other, vars(owner)[defined])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        names = ("_noise", "noise_model")
+        for each in names if name in names else (name,):
+            super().__setattr__(each, value)
+
+
+def _asked_prefix(kind: type) -> Any:
+    """An attribute that asks `air_interface`, unless an object sets it."""
+    attribute = cached_property(_prefix_of_air_interface)
+    attribute.__set_name__(kind, "has_frame_prefix")
+    return attribute
+
+
+def _prefix_of_air_interface(waveform: Any) -> bool:
+    try:
+        return bool(waveform.air_interface()[1])
+    except ValueError:
+        return False
+
+
+class OldWaveformMembers(OldHookNames):
+    """Release 0.2 had `in_time_frequency` for the `structure`, and took the frame's prefix from
+    `air_interface`.
+
+    Its `OFDM` also had `operator` and `air_interface` act on the inverse Zak transform of a frame.
+    They still do, and `_hooks_on_zak_samples` says so.
+    """
+
+    structure: Any
+    _hooks_on_zak_samples = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = vars(cls)
+        if isinstance(own.get("in_time_frequency"), bool) and "structure" not in own:
+            cls.structure = _structure(cls.structure, own["in_time_frequency"])
+        is_shipped = cls.__module__.startswith("otfs_torch.")
+        if "air_interface" in own and "has_frame_prefix" not in own and not is_shipped:
+            setattr(cls, "has_frame_prefix", _asked_prefix(cls))  # noqa: B010
+
+    @property
+    def in_time_frequency(self) -> bool:
+        """Whether `structure.domain` is "time_frequency"."""
+        return bool(self.structure.domain == "time_frequency")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "in_time_frequency":
+            name, value = "structure", _structure(self.structure, value)
+        super().__setattr__(name, value)
+
+
+def _structure(structure: Any, in_time_frequency: bool) -> Any:
+    domain = "time_frequency" if in_time_frequency else "delay_doppler"
+    return replace(structure, domain=domain, has_separate_columns=in_time_frequency)
+
+
+def has_hooks_on_zak_samples(waveform: OldWaveformMembers) -> bool:
+    """Whether its `operator` and `air_interface` act on `idzt(frames)`, not on its own samples."""
+    return waveform._hooks_on_zak_samples  # noqa: SLF001

@@ -1,0 +1,75 @@
+"""Puts pilot and data together, as frames and as the samples that are on the air."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from otfs_torch.impairments.base import Impairment, Sampling
+from otfs_torch.link.link import Link
+from otfs_torch.link.samples import frame_samples, from_samples, to_samples, usual_prefix
+from otfs_torch.waveforms.base import Waveform
+
+
+class Burst(NamedTuple):
+    """Frames [..., antennas, M, columns], and the waveform that carries them."""
+
+    waveform: Waveform
+    frames: Tensor
+
+
+def assemble(link: Link, pilot: Tensor, data: Tensor | None) -> list[Burst]:
+    """One burst if pilot and data share a frame; else the pilot's, and then the data's if any.
+
+    The channel is linear, so this also puts their echoes together.
+    """
+    layout = link.layout
+    if data is None:
+        return [Burst(layout.waveform, pilot)]
+    if layout.shares_frame:
+        return [Burst(link.waveform, pilot + data)]
+    return [Burst(layout.waveform, pilot), Burst(link.waveform, data)]
+
+
+def transmit(link: Link, data: Tensor | None, pilot_energy: Tensor) -> list[Burst]:
+    """What is sent for `data` [B, tx, M, N], with a pilot of `pilot_energy` [B] an antenna."""
+    amplitude = pilot_energy.sqrt()[..., None, None, None]
+    pilot = link.layout.pilot.to(amplitude.device, amplitude.dtype.to_complex())
+    return assemble(link, amplitude * pilot, data)
+
+
+def impaired(
+    link: Link, bursts: list[Burst], impairments: Sequence[Impairment], side: str, keys: Tensor
+) -> list[Burst]:
+    """`bursts` after the `impairments` of `side`, which act on all their samples together.
+
+    `keys` [B] seed each frame's random numbers.
+    """
+    if not any(impairment.side == side for impairment in impairments):
+        return bursts
+    prefix, rate = usual_prefix(link), 1 / link.grid.delay_resolution
+
+    def unfiltered(waveform: Waveform, frames: Tensor) -> Tensor:
+        # With the pulse W, a sent frame is Wx on the air, and a received one Wᴴr. C = WᴴW.
+        return waveform.demodulate(waveform.noise_model.solve(waveform.modulate(frames)))
+
+    def times(waveform: Waveform) -> Tensor:
+        steps = torch.arange(prefix + frame_samples(waveform), device=keys.device).double()
+        return (steps + waveform.first_sample - waveform.symbol_prefix - prefix) / rate
+
+    is_sent, clocks = side == "transmitter", [times(waveform) for waveform, _ in bursts]
+    parts = [to_samples(w, x if is_sent else unfiltered(w, x), prefix) for w, x in bursts]
+    samples = torch.cat(parts, -1)
+    for impairment, stream in zip(impairments, _streams(impairments), strict=True):
+        if impairment.side == side:
+            samples = impairment.impair(samples, Sampling(torch.cat(clocks), rate, keys, stream))
+    pairs = zip(bursts, samples.split([len(clock) for clock in clocks], -1), strict=True)
+    heard = [Burst(waveform, from_samples(waveform, part)) for (waveform, _), part in pairs]
+    return [Burst(w, unfiltered(w, x)) for w, x in heard] if is_sent else heard
+
+
+def _streams(impairments: Sequence[Impairment]) -> list[str]:
+    """A name for each one's random numbers, which other kinds beside it do not change."""
+    kinds = [type(impairment).__name__ for impairment in impairments]
+    return [f"{kind} {kinds[:place].count(kind)}" for place, kind in enumerate(kinds)]

@@ -1,0 +1,151 @@
+"""The metrics of every board."""
+
+from torch import Tensor
+
+from otfs_torch.detectors.soft_bits import bit_rate
+from otfs_torch.linalg.tensors import any_true
+from otfs_torch.link.frames import Frames
+from otfs_torch.link.link import Link
+from otfs_torch.metrics.base import Metric
+from otfs_torch.receivers.base import Reception
+
+
+def _by_frame(frames: Frames, name: str, values: Tensor) -> Tensor:
+    """`values` as [B, bits], checked."""
+    if values.shape[:1] != (len(frames),) or values.numel() != frames.bits.numel():
+        expected = [len(frames), frames.link.frame_bits]
+        raise ValueError(f"its {name} are {list(values.shape)}, not {expected}")
+    if any_true(~values.isfinite()):
+        raise FloatingPointError(f"the {name} are not finite")
+    return values.flatten(1)
+
+
+def _wrong_bits(frames: Frames, reception: Reception) -> Tensor | None:
+    if (bits := reception.bits) is None:
+        return None
+    return _by_frame(frames, "bits", bits) != frames.bits.flatten(1)
+
+
+def _wrong_message(frames: Frames, reception: Reception) -> Tensor | None:
+    """[B, codewords, message bits]."""
+    if (coder := frames.link.coder) is None or (logits := reception.logits) is None:
+        return None
+    # Two metrics read one decoding, so it stays with the logits.
+    if (message := getattr(logits, "decoded_message", None)) is None:
+        message = coder.decode(_by_frame(frames, "logits", logits)).message
+        vars(logits)["decoded_message"] = message
+    assert frames.message is not None
+    return frames.message.ne(message).unflatten(1, (coder.words, -1))
+
+
+class NMSE(Metric):
+    """‖H − Ĥ‖² / ‖H‖², from both channels' responses to the frame's probe.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> frames = ot.benchmark.Experiment("zak_hybrid").simulator.draw(2)
+        >>> NMSE()(frames, ot.Reception(frames.channel))
+        tensor([0., 0.])
+    """
+
+    is_stateless = True
+    failed = 1.0
+
+    def forward(self, frames: Frames, reception: Reception) -> Tensor | None:
+        if (channel := reception.channel) is None:
+            return None
+        nmse = frames.nmse(channel)
+        if nmse.shape != (len(frames),):
+            raise ValueError(f"it returned {list(channel.batch_shape)} channels for one batch")
+        if any_true(~nmse.isfinite()):
+            raise FloatingPointError("the estimate is not finite")
+        return nmse
+
+
+class BER(Metric):
+    """The share of the data's bits that are decided wrongly, before any decoding.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> frames = ot.benchmark.Experiment("zak_hybrid").simulator.draw(2)
+        >>> BER()(frames, ot.Reception(logits=frames.bits.flatten(1) - 0.5)).tolist()
+        [0.0, 0.0]
+    """
+
+    is_stateless = True
+    failed = 0.5
+
+    def forward(self, frames: Frames, reception: Reception) -> Tensor | None:
+        wrong = _wrong_bits(frames, reception)
+        return None if wrong is None else wrong.double().mean(1)
+
+
+class SER(Metric):
+    """The share of the data's symbols with a wrong bit."""
+
+    def __init__(self, order: int) -> None:
+        super().__init__()
+        self.failed = 1 - 1 / order
+
+    def forward(self, frames: Frames, reception: Reception) -> Tensor | None:
+        if (wrong := _wrong_bits(frames, reception)) is None:
+            return None
+        symbols = wrong.unflatten(1, (-1, frames.link.constellation.bits_per_symbol))
+        return symbols.any(2).double().mean(1)
+
+
+class Rate(Metric):
+    """The mean of 1 − log₂(1 + exp(∓logit)): what an ideal code gets through each sent bit.
+
+    The column `rate` is this times the frame's bits over its sent samples.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> frames = ot.benchmark.Experiment("zak_hybrid").simulator.draw(2)
+        >>> Rate()(frames, ot.Reception(logits=99 * (frames.bits.flatten(1) - 0.5))).shape
+        torch.Size([2])
+    """
+
+    is_stateless = True
+    higher_is_better = True
+    failed = 0.0
+
+    def forward(self, frames: Frames, reception: Reception) -> Tensor | None:
+        if (logits := reception.logits) is None:
+            return None
+        return bit_rate(_by_frame(frames, "logits", logits), frames.bits.flatten(1))
+
+
+class BLER(Metric):
+    """The share of the frame's codewords that the link's decoder gets wrong.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> frames = ot.benchmark.Experiment("zak_coded").simulator.draw(2)
+        >>> BLER()(frames, ot.Reception(logits=frames.bits.flatten(1) - 0.5)).tolist()
+        [0.0, 0.0]
+    """
+
+    is_stateless = True
+    failed = 1.0
+
+    def forward(self, frames: Frames, reception: Reception) -> Tensor | None:
+        wrong = _wrong_message(frames, reception)
+        return None if wrong is None else wrong.any(2).double().mean(1)
+
+
+class CodedBER(Metric):
+    """The share of the message's bits that the link's decoder gets wrong."""
+
+    failed = 0.5
+
+    def forward(self, frames: Frames, reception: Reception) -> Tensor | None:
+        wrong = _wrong_message(frames, reception)
+        return None if wrong is None else wrong.double().mean((1, 2))
+
+
+def usual_metrics(link: Link, with_rate: bool) -> dict[str, Metric]:
+    """By name. A code needs the logits anyway, so it brings the rate."""
+    found = [NMSE(), BER(), SER(link.constellation.order)]
+    found += [Rate()] * bool(with_rate or link.coder) + [BLER(), CodedBER()] * bool(link.coder)
+    return {metric.name: metric for metric in found}

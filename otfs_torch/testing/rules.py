@@ -1,0 +1,105 @@
+"""What the checks share: rules that raise `AssertionError` with a remedy, and links to try."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.core.grid import Grid
+from otfs_torch.fading.scatterers import RandomPaths
+from otfs_torch.link.frames import Frames
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation
+from otfs_torch.link.pilots import Block, Embedded, Exclusive, Scattered
+from otfs_torch.link.simulator import Simulator
+from otfs_torch.runtime.checks import NotApplicableError
+from otfs_torch.waveforms import DZT, OFDM, Sampled, Zak
+
+T = TypeVar("T")
+Rules = Mapping[str, tuple[Callable[[T], None], str]]  # each with what to try if the part raises
+_SAME = 1e-3  # a relative difference that single-precision layers do not reach by rounding
+
+
+def require(holds: object, remedy: str) -> None:
+    if not holds:
+        raise AssertionError(remedy)
+
+
+def is_same(one: Tensor, other: Tensor, within: float = _SAME) -> bool:
+    return one.shape == other.shape and bool((one - other).norm() <= within * other.norm())
+
+
+def mapped(seen: Observation, change: Callable[[Tensor], Tensor]) -> Observation:
+    parts = {name: change(value) for name, value in vars(seen).items() if value is not None}
+    return Observation(**parts | ({"data": parts["pilot"]} if seen.data is seen.pilot else {}))
+
+
+@contextmanager
+def seeded() -> Iterator[None]:
+    """Without gradients, and with the global random state put back afterwards."""
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(0)
+        yield
+
+
+def hold_to(rules: Rules[T], case: T, name: str, where: str = "", more: str = "") -> None:
+    """Raise `AssertionError` for the first of `rules` that the part `name` breaks."""
+    for rule, (check, hint) in rules.items():
+        start = f"{name} breaks the rule '{rule}'{where}"
+        try:
+            check(case)
+        except AssertionError as broken:
+            raise AssertionError(f"{start}: {broken}") from None
+        except Exception as error:
+            raise AssertionError(f"{start}: it raised {error!r}. {hint}{more}") from error
+
+
+@dataclass(frozen=True)
+class Case:
+    """A method on one link."""
+
+    build: Callable[[], nn.Module]
+    link: Link
+
+    def frames(self, count: int, dtype: torch.dtype = torch.complex64) -> Frames:
+        link, low = self.link, self.link.describe()["min_doppler"]
+        channel = RandomPaths(link.max_delay, 0.0, paths=3)
+        channel.min_doppler, channel.max_doppler = low, link.max_doppler
+        return Simulator(link, channel, dtype=dtype).draw(count, split="validation")
+
+
+def _small_links() -> dict[str, Link]:
+    grid, spread = Grid(16, 8, 15e3), (6e-6, 1500.0)
+    return {
+        "an exclusive pilot": Link(Zak(grid), Exclusive(), *spread),
+        "an embedded pilot": Link(DZT(grid), Embedded(), *spread),
+        "a pilot block": Link(Sampled(grid), Block(4), *spread),
+        "OFDM": Link(OFDM(grid, prefix=2), Scattered(), *spread),
+        "2 × 3 antennas": Link(Sampled(grid), Block(4), *spread, tx_antennas=2, rx_antennas=3),
+    }
+
+
+def _built(cls: type, link: Link, options: dict[str, Any]) -> nn.Module:
+    return cls(link, **options).eval()
+
+
+def check_method(rules: Rules[Case], cls: type, link: Link | None, options: dict[str, Any]) -> None:
+    """Hold `cls(link, **options)` to `rules`, on `link` or else on five small ones."""
+    if not isinstance(cls, type) or not issubclass(cls, nn.Module):
+        raise TypeError(f"The check takes a method's class, not a {type(cls).__name__}.")
+    refusals, links = [], _small_links() if link is None else {"your link": link}
+    more = " For a link that it does not serve, raise NotApplicableError."
+    with seeded():
+        for where, own in links.items():
+            case = Case(partial(_built, cls, own, options), own)
+            try:
+                case.build()
+            except NotApplicableError as refusal:
+                refusals.append(str(refusal))
+            else:
+                hold_to(rules, case, cls.__name__, f" with {where}", more)
+    require(len(refusals) < len(links), f"{cls.__name__} refuses every link tried. {refusals[:1]}")
