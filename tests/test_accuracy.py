@@ -188,7 +188,7 @@ def test_bounds_match_dense_formulas_with_autograd_derivatives(name, pilots, ant
 
     J, D = jacobian(layout.waveform, sent), jacobian(link.waveform, frames.probe[0])
     bound = torch.linalg.solve(2 * (J.mH @ weight @ J).real, (D.mH @ D).real).trace()
-    expected = bound / frames._probe_response.abs().square().sum()
+    expected = bound / frames.channel(frames.probe.squeeze(1)).abs().square().sum()
     assert relative_error(ot.benchmark.CRLB(link)(frames, seen), expected) < 1e-6
 
     A, y = J[:, 4::2], ot.transforms.sfft(seen.pilot) if pilots == "block" else seen.pilot

@@ -59,7 +59,7 @@ def test_a_large_batch_by_factored_ramps(shape, batch, shared, rolloff):
     delay, doppler = 3 * torch.rand(*batch, 3), torch.randn(*[] if shared else batch, 3)
     paths, x = in_bins(grid, random_frames(*batch, 3), delay, doppler), random_frames(*shape)
     waveform = ot.waveforms.DZT(grid, rolloff)
-    with patch("otfs_torch.linalg.routes._LARGE_BATCH", 0):
+    with patch("otfs_torch.waveforms.path_structure._LARGE_BATCH", 0):
         assert FactoredBank.__name__ in assert_same_as_general_route(waveform, paths, x)
         factored = waveform.channel(paths).operator(x.dtype)
     samples = x.reshape(1, -1)

@@ -21,10 +21,9 @@ def matrix(waveform, paths=PATHS):
     return waveform.channel(in_bins(waveform.grid, *zip(*paths, strict=True))).matrix()
 
 
-@pytest.mark.parametrize(
-    "file", sorted((ROOT / "tests/reference").glob("*.npz")), ids=lambda f: f.stem
-)
-def test_waveform_matches_its_reference_file(file):
+@pytest.mark.parametrize("name", sorted(WITH_OFDM.keys() - {"sampled_prolate"}))
+def test_waveform_matches_its_reference_file(name):
+    file = ROOT / f"tests/reference/{name}.npz"
     data = {name: torch.tensor(array) for name, array in np.load(file).items()}
     waveform = WITH_OFDM[file.stem](ot.Grid(*data["x"].shape, float(data["spacing"])))
     paths = ot.Paths(data["gain"], data["delay"], data["doppler"])

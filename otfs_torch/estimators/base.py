@@ -80,7 +80,8 @@ class PathEstimator(Estimator):
         """The paths that the pilot alone tells of."""
         link, received = self.link, Received.pilot(self.link, seen)
         heard = energy(received.frames.detach(), 3)
-        if any_true(received.noise_var < _LEAST_NOISE_IN_SINGLE * heard):
+        # The other methods reach their own floor before that of single precision.
+        if self._decorrelates and any_true(received.noise_var < _LEAST_NOISE_IN_SINGLE * heard):
             seen = replace(seen, pilot=seen.pilot.to(torch.complex128))
         frames, parts = self._measured(seen)
         fits = [without_aliases(link, part.dictionary, self.fit_paths(part)) for part in parts]

@@ -30,6 +30,7 @@ _SURE, _STALLED = 0.02, 0.1
 _FIRST_NOISE = 5e-4
 # Symbols of a mean variance below the first are known, and above the second tell nothing.
 _KNOWN, _UNKNOWN = 0.03, 0.7
+_HARMLESS = 3e-6  # of the pilot's energy: wrong symbols with less cannot mislead a fit
 _REPLAYS, _TOO_FAR = 2, 4.0  # simulated frames, and the multiple of their error that is no chance
 
 
@@ -153,6 +154,7 @@ class Turbo(Estimator):
         rough = inner.to_channel(self._rounds(self.linear, start, cautious, first)[0], flat)
         fit, unknown = self._rounds(self.detector, rough, cautious, noise)
         is_lost = self._is_lost(start, fit, unknown, flat)
+        is_lost &= len(inner.link.layout.data_bins) > _HARMLESS * torch.as_tensor(flat.pilot_energy)
         if any_true(is_lost):
             fit = Fit.where(is_lost, inner.fit(flat), fit)
         return inner.to_channel(refusing_gradients(self, fit), seen)

@@ -30,6 +30,10 @@ class Experiment:
     def __init__(self, name: str, *overrides: str) -> None:
         from otfs_torch.benchmark.experiments.composing import compose  # Hydra is slow to import
 
+        if not isinstance(name, str):
+            raise TypeError(
+                f"name must be text, such as 'zak_hybrid', not a {type(name).__name__}."
+            )
         self._setup = Setup(compose([f"+exp={name}", *overrides]))
         self.link, self.simulator = self._setup.receivers_link, self._setup.source
 
