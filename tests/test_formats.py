@@ -78,6 +78,6 @@ def test_a_run_of_format_3_keeps_its_own_metric_and_receiver(command):
     shutil.copytree(ROOT / "tests/samples/v3/run", "run")
     command("report", "run --out o")
     stored, again = (figures_of(out).set_index("estimator") for out in ("run", "o"))
-    assert stored.surplus_rank["newton"] == 1
-    assert stored.nmse_db.isna()["mine"]
+    assert (stored.surplus_rank["newton"] == 1).all()
+    assert stored.nmse_db["mine"].isna().all()
     pd.testing.assert_frame_equal(again[stored.columns], stored)
