@@ -2,6 +2,7 @@
 
 from otfs_torch.link.pilots import (
     Block,
+    Chirp,
     Embedded,
     Exclusive,
     Layout,
@@ -9,10 +10,12 @@ from otfs_torch.link.pilots import (
     Scattered,
     Spread,
     Superimposed,
+    ZeroPadded,
 )
 
 __all__ = [
     "Block",
+    "Chirp",
     "Embedded",
     "Exclusive",
     "Layout",
@@ -20,4 +23,5 @@ __all__ = [
     "Scattered",
     "Spread",
     "Superimposed",
+    "ZeroPadded",
 ]

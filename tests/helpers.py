@@ -29,6 +29,13 @@ WAVEFORMS = {
 WITH_OFDM = WAVEFORMS | {
     "ofdm_prefix_5": lambda grid: ot.waveforms.OFDM(grid, min(5, grid.delay_bins))
 }
+RIVALS = {
+    "afdm": lambda grid: ot.waveforms.AFDM(grid, 5),
+    "ocdm": ot.waveforms.OCDM,
+    "oddm": ot.waveforms.ODDM,
+    "zak_rrc": lambda grid: Zak(grid, "rrc"),
+    "zak_gaussian_sinc": lambda grid: Zak(grid, "gaussian_sinc"),
+}
 PILOTS = {
     "exclusive": ot.pilots.Exclusive(),
     "embedded": ot.pilots.Embedded(),
@@ -48,7 +55,7 @@ def simulator(waveform="sampled", pilots="exclusive", shape=(24, 12), channel=No
         name: options.pop(name) for name in ("seed", "dtype", "whole_bins") if name in options
     }
     link = ot.Link(
-        WITH_OFDM[waveform](ot.Grid(*shape, 15e3)),
+        (WITH_OFDM | RIVALS)[waveform](ot.Grid(*shape, 15e3)),
         (PILOTS | MORE_PILOTS).get(pilots, pilots),
         channel.max_delay,
         channel.max_doppler,

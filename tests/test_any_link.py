@@ -13,7 +13,7 @@ import otfs_torch as ot
 from otfs_torch.detectors.soft_bits import bit_rate
 from otfs_torch.results.ranks import ratio_db
 from otfs_torch.runtime.accuracy import AccuracyWarning
-from tests.helpers import MORE_PILOTS, PILOTS, WITH_OFDM
+from tests.helpers import MORE_PILOTS, PILOTS, RIVALS, WITH_OFDM
 
 # Such as "0:300", or "17,42".
 CHOSEN = [[*map(int, part.split(":"))] for part in os.environ.get("SOAK_LINKS", "0:8").split(",")]
@@ -22,6 +22,8 @@ GRIDS = [(4, 4), (5, 3), (7, 11), (8, 8), (13, 5), (16, 16), (17, 8), (6, 31), (
 GRIDS += [(19, 17), (23, 13), (32, 9), (31, 12), (12, 1), (31, 37)]
 ANTENNAS = [(1, 1)] * 5 + [(1, 2), (2, 2), (2, 3), (2, 1), (3, 4)]
 LAYOUTS = [*(PILOTS | MORE_PILOTS).values(), ot.pilots.Embedded(shape="box"), ot.pilots.Block(3)]
+LAYOUTS += [ot.pilots.ZeroPadded()]
+MAKERS = [*(WITH_OFDM | RIVALS).values()]
 MOST_SYMBOLS, FRAMES = 1200, 8
 # Of each paired test, so that a soak's thousand of them raise no false alarm.
 LEVEL = 1e-4
@@ -50,7 +52,7 @@ def drawn(seed):
         delay = rng.uniform(0.3, min(3, grid.delay_bins / 4)) * grid.delay_resolution
         doppler = rng.uniform(0.05, min(1.5, grid.doppler_bins / 6)) * grid.doppler_resolution
         channel = ot.fading.RandomPaths(delay, doppler, paths=int(rng.integers(1, 6)))
-        make, pilots, qam = one_of(WITH_OFDM.values()), one_of(LAYOUTS), ot.QAM(one_of([4, 16, 64]))
+        make, pilots, qam = one_of(MAKERS), one_of(LAYOUTS), ot.QAM(one_of([4, 16, 64]))
         data = float(one_of([-10, 5, 15, 15, 25, 25, 35, 60]))
         snrs = data + float(one_of([-5, 0, 10])), data
         if tx * grid.size <= MOST_SYMBOLS:

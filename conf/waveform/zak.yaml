@@ -1,3 +1,3 @@
-# Zak-OTFS with sinc pulses; waveform.pulse=gaussian for Gaussian ones.
+# Zak-OTFS with sinc pulses; waveform.pulse=gaussian, rrc or gaussian_sinc for others.
 _target_: otfs_torch.waveforms.Zak
 pulse: sinc

@@ -19,7 +19,8 @@ def link_settings(experiment: Setup) -> dict[str, Any]:
     """With all that follows from the spread written out, so that a receiver may assume another."""
     settings, link = experiment.settings, experiment.link
     found = {name: settings[name] for name in (*_PARTS, *_PLAIN)}
-    found["pilots"] = found["pilots"] | link.pilots.chosen_options(link.spread, link.tx_antennas)
+    chosen = link.layout.options or link.pilots.chosen_options(link.spread, link.tx_antennas)
+    found["pilots"] = found["pilots"] | chosen
     found["link"] = {name: link.describe()[name] for name in settings["link"]}
     return found
 
@@ -43,6 +44,10 @@ def adopt_link(settings: Settings, stored: dict[str, Any], file: Path) -> None:
             if held["_target_"] not in (own["_target_"], *_shipped_targets(name)):
                 raise ValueError(
                     f"sent={file} needs your own class. Add {name}._target_={held['_target_']}."
+                )
+            if "." in str(held.get("pulse")) and "pulse" not in typed:
+                raise ValueError(
+                    f"sent={file} needs your own class. Add {name}.pulse={held['pulse']}."
                 )
         if name == "link":
             if settings.was_typed("channel"):

@@ -4,7 +4,17 @@ from otfs_torch.detectors.base import Detection, Detector
 from otfs_torch.detectors.ep import EP
 from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.detectors.message_passing import MessagePassing
+from otfs_torch.detectors.mrc import MRC
 from otfs_torch.detectors.soft_bits import honest_logits
 from otfs_torch.detectors.tf_lmmse import TFLMMSE
 
-__all__ = ["EP", "LMMSE", "TFLMMSE", "Detection", "Detector", "MessagePassing", "honest_logits"]
+__all__ = [
+    "EP",
+    "LMMSE",
+    "MRC",
+    "TFLMMSE",
+    "Detection",
+    "Detector",
+    "MessagePassing",
+    "honest_logits",
+]

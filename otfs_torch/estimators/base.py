@@ -6,19 +6,27 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.core.channel import Channel
-from otfs_torch.linalg.tensors import any_true, energy, without_autocast
-from otfs_torch.link.link import Link, is_trainable
-from otfs_torch.link.observation import Observation, Received
+from otfs_torch.core.channel import Channel, respond
+from otfs_torch.detectors.lmmse import LMMSE
+from otfs_torch.linalg.tensors import any_true, energy, indices_of, power, without_autocast
+from otfs_torch.link.link import Link, as_public, is_trainable
+from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
 from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import RemembersOptions
 from otfs_torch.sensing.dictionary import Measurement
-from otfs_torch.sensing.measure import SymbolErrors, measure, measure_by_leakage, measure_with_data
+from otfs_torch.sensing.measure import (
+    AidedObservation,
+    SymbolErrors,
+    measure,
+    measure_by_leakage,
+    measure_with_data,
+)
 from otfs_torch.sensing.solvers.aliases import without_aliases
 from otfs_torch.sensing.solvers.fit import Fit
 
 # Of the received energy. Below that, single precision's rounding shows in the estimate.
 _LEAST_NOISE_IN_SINGLE = 7e-8
+_CANCELS_ABOVE = 4, 16, 80  # received data over noise, for each pass: one gains about 7 dB
 _VALUES_AT_ONCE = 2**13  # with data every frame has atoms of its own, so few fit in the cache
 
 
@@ -83,9 +91,40 @@ class PathEstimator(Estimator):
         # The other methods reach their own floor before that of single precision.
         if self._decorrelates and any_true(received.noise_var < _LEAST_NOISE_IN_SINGLE * heard):
             seen = replace(seen, pilot=seen.pilot.to(torch.complex128))
+        fit = self._fit_pilot(seen)
+        if self._decorrelates and link.layout.has_tight_guard and not received.frames.is_meta:
+            fit = self._without_leakage(fit, seen)
+        return fit.to(received.frames.dtype)
+
+    def _fit_pilot(self, seen: Observation) -> Fit:
         frames, parts = self._measured(seen)
-        fits = [without_aliases(link, part.dictionary, self.fit_paths(part)) for part in parts]
-        return Fit.gather(fits, frames).to(received.frames.dtype)
+        fits = [without_aliases(self.link, x.dictionary, self.fit_paths(x)) for x in parts]
+        return Fit.gather(fits, frames)
+
+    def _without_leakage(self, fit: Fit, seen: Observation) -> Fit:
+        """Fits again to the frame less the echo of the data's LMMSE values, under the last fit.
+
+        That takes the data for Gaussian, and so nears the fit that knows the leakage's covariance
+        in this very channel, where the first knew only its mean over the spread.
+        """
+        link = self.link
+        if isinstance(seen, AidedObservation):
+            return fit
+        seen = with_one_batch_axis(link, replace(seen, data=None))
+        received, linear = Received.pilot(link, seen), LMMSE(link, tolerance=0.1)
+        heard = power(link.layout.on_data(received.frames.detach())).mean((1, 2))
+        for least_snr in _CANCELS_ABOVE:
+            is_leaky = heard > least_snr * received.noise_var
+            if not any_true(is_leaky):
+                break
+            frames = indices_of(is_leaky), indices_of(~is_leaky)
+            own = seen.of_frames(frames[0])
+            with torch.set_grad_enabled(torch.is_grad_enabled() and is_trainable(link)):
+                channel = fit[frames[0]].channel(link, frames[0].shape)
+                echo = as_public(link, respond(channel, linear(channel, own).scaled))
+            again = self._fit_pilot(replace(own, pilot=own.pilot - echo))
+            fit = Fit.gather([again, fit[frames[1]]], list(frames)) if len(frames[1]) else again
+        return fit
 
     def _measured(self, seen: Observation) -> tuple[list[Tensor], list[Measurement]]:
         link = self.link

@@ -28,7 +28,9 @@ class ModelFree(Estimator):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        require_point_pilot(link, self)
+        self._points = link.layout.points or link.layout.tap_points
+        if not self._points:
+            require_point_pilot(link, self)
         self._model = link.waveform.checked_tap_model()
         self.read_window = link.layout.read_window or link.spread.window
 
@@ -38,9 +40,8 @@ class ModelFree(Estimator):
     def read_taps(self, received: Received) -> Tensor:
         """The taps [..., rx, tx, rows, columns]."""
         frames = received.frames / received.pilot_amplitude
-        points = self.link.layout.points
         return torch.stack(
-            [self._model.read(frames, point, self.read_window) for point in points], -3
+            [self._model.read(frames, point, self.read_window) for point in self._points], -3
         )
 
     def to_channel(self, taps: Tensor) -> Channel:

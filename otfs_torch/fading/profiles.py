@@ -1,6 +1,8 @@
 """The standards' tapped delay lines."""
 
 import tomllib
+from collections.abc import Sequence
+from dataclasses import replace
 from importlib.resources import files
 
 import numpy as np
@@ -16,12 +18,15 @@ class DelayProfile(ChannelModel):
     """Taps at a standard's delays and powers. Each is `rays` Rayleigh paths at ν_max · cos θ.
 
     Args:
-        profile: "veh_a", "veh_b", "ped_a", "ped_b", "epa", "eva", "etu" or "tdl_a" … "tdl_e".
-            TDL-D and TDL-E have a line of sight, at 0.7 of the largest Doppler.
+        profile: "veh_a", "veh_b", "ped_a", "ped_b", "epa", "eva", "etu", "tdl_a" … "tdl_e" or
+            "ntn_tdl_a" … "ntn_tdl_d". The last two of each TDL family have a line of sight, at 0.7
+            of the largest Doppler.
         max_doppler: ν_max in hertz. Or give `speed_kmh`, with the `carrier` in hertz.
         delay_spread: the RMS delay spread in seconds, for the TDL profiles only.
         rays: paths a tap, each with its own gain and Doppler. With one, a tap keeps its power
             through a frame. Many give it the standards' Jakes spectrum. A line of sight is one ray.
+        shared_doppler: a shift in hertz that all paths of a frame share, such as what is left of a
+            satellite's. It is uniform within ± that, or within [lowest, highest].
 
     Example:
         >>> DelayProfile("veh_a", 815).draw(np.random.default_rng(0), "test", 0).delay.shape
@@ -38,6 +43,7 @@ class DelayProfile(ChannelModel):
         carrier: float = 4e9,
         delay_spread: float | None = None,
         rays: int = 1,
+        shared_doppler: float | Sequence[float] = 0.0,
     ) -> None:
         tables = tomllib.loads((files(__package__) / "profiles.toml").read_text("utf-8"))
         table = tables[checks.choice("profile", profile, tables)]
@@ -53,12 +59,30 @@ class DelayProfile(ChannelModel):
         counts = np.full(len(self._delay), checks.whole("rays", rays))
         counts[: int(self._line_of_sight)] = 1
         self._delay, self._power = self._delay.repeat(counts), (self._power / counts).repeat(counts)
-        doppler = largest_doppler(max_doppler, speed_kmh, carrier)
+        self._own = ChannelModel("", 0, largest_doppler(max_doppler, speed_kmh, carrier))
+        self._shared = low, high = _range_of(shared_doppler)
         name = profile if rays == 1 else f"{profile}_{rays}_rays"
-        super().__init__(name, float(self._delay.max()), doppler)
+        doppler = self._own.max_doppler
+        super().__init__(name, float(self._delay.max()), doppler + high, low - doppler)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
-        doppler = self.jakes_dopplers(rng, len(self._delay))
+        own = self._own if any(self._shared) else self
+        doppler = own.jakes_dopplers(rng, len(self._delay))
         if self._line_of_sight:
-            doppler[0] = _LINE_OF_SIGHT_DOPPLER * self.max_doppler
-        return faded(rng, self._delay, doppler, self._power, self._line_of_sight)
+            doppler[0] = _LINE_OF_SIGHT_DOPPLER * own.max_doppler
+        drawn = faded(rng, self._delay, doppler, self._power, self._line_of_sight)
+        if own is self:
+            return drawn
+        # A generator of its own leaves all later draws as they are without the shift.
+        shift = np.random.default_rng(drawn.gain[:1].view(np.uint64)).uniform(*self._shared)
+        return replace(drawn, doppler=doppler + shift)
+
+
+def _range_of(shared_doppler: float | Sequence[float]) -> tuple[float, float]:
+    if not isinstance(shared_doppler, Sequence) or isinstance(shared_doppler, str):
+        most = checks.number("shared_doppler", shared_doppler, 0)
+        return -most, most
+    if len(shared_doppler) != 2:
+        raise ValueError(f"shared_doppler={shared_doppler} must be a number or [lowest, highest].")
+    low = checks.number("shared_doppler", shared_doppler[0])
+    return low, checks.number("shared_doppler", shared_doppler[1], low)

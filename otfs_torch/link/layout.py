@@ -1,7 +1,8 @@
 """A pilot layout worked out for one link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,11 @@ class Layout:
             estimators apply that read taps around it.
         read_window: the taps that they may read; by default those of the spread.
         in_time_frequency: whether users see the received pilot as a time-frequency block.
+        tap_points: for a waveform without delay-Doppler bins, the `points` from which it can read
+            taps all the same.
+        replaces_prefix: whether the frame ends in zeros that stand in for its cyclic prefix.
+        has_tight_guard: whether so much data leaks into the pilot that it pays to cancel it.
+        options: the `Pilots.chosen_options`, where they depend on the waveform.
 
     Example:
         >>> import otfs_torch as ot
@@ -39,6 +45,10 @@ class Layout:
     points: tuple[tuple[int, int], ...] = ()
     read_window: TapWindow | None = None
     in_time_frequency: bool = False
+    tap_points: tuple[tuple[int, int], ...] = ()
+    replaces_prefix: bool = False
+    has_tight_guard: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         pilot, shape = torch.as_tensor(self.pilot).to(torch.complex128), self.waveform.grid.shape

@@ -17,6 +17,7 @@ from otfs_torch.runtime.memo import Memo
 from otfs_torch.runtime.options import options_of
 from otfs_torch.runtime.snapshot import Snapshot
 from otfs_torch.waveforms.base import Waveform, waveform_options
+from otfs_torch.waveforms.pulses import Pulse
 
 _DERIVED = "_derived"
 
@@ -146,7 +147,7 @@ class Link:
         for key, (part, options) in parts.items():
             found[key] = type(part).__name__
             for name, value in options.items():
-                found[f"{key}.{name}"] = list(value) if isinstance(value, tuple) else value
+                found[f"{key}.{name}"] = _described(value)
         return found | {
             "qam": self.constellation.order,
             "tx_antennas": self.tx_antennas,
@@ -157,6 +158,12 @@ class Link:
                 -self.max_doppler if self.min_doppler is None else self.min_doppler
             ),
         }
+
+
+def _described(option: Any) -> Any:
+    if isinstance(option, tuple | list):
+        return list(map(_described, option))
+    return repr(option) if isinstance(option, Pulse) else option
 
 
 @dataclass(frozen=True)
@@ -232,7 +239,9 @@ def require_single_antenna(link: Link, method: object, instead: str) -> None:
 def require_point_pilot(link: Link, method: object) -> None:
     """Skip `method` on a link whose pilot is not a point."""
     if not link.layout.points:
+        remedy = f"{link.waveform!r} has no delay-Doppler bins; use sbl or newton."
+        if link.waveform.structure.domain == "delay_doppler":
+            remedy = "Use pilots=exclusive or pilots=embedded."
         raise checks.NotApplicableError(
-            f"{type(method).__name__} reads the bins around a point pilot. Use "
-            "pilots=exclusive or pilots=embedded."
+            f"{type(method).__name__} reads the bins around a point pilot. {remedy}"
         )

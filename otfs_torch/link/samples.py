@@ -10,7 +10,8 @@ from otfs_torch.waveforms.base import Waveform, hook_modulation
 
 def usual_prefix(link: Link) -> int:
     """The frame's own cyclic prefix in samples: the spread's whole delay bins, if it has one."""
-    return sent_spread(link).window.delays[-1] if link.waveform.has_frame_prefix else 0
+    is_sent = link.waveform.has_frame_prefix and not link.layout.replaces_prefix
+    return sent_spread(link).window.delays[-1] if is_sent else 0
 
 
 def frame_samples(waveform: Waveform) -> int:
@@ -19,15 +20,16 @@ def frame_samples(waveform: Waveform) -> int:
     return (M + waveform.symbol_prefix) * N
 
 
-def _with_prefix(samples: Tensor, prefix: int) -> Tensor:
-    return torch.cat([samples[..., samples.shape[-1] - prefix :], samples], -1)
+def _with_prefix(samples: Tensor, prefix: int, sign: int = 1) -> Tensor:
+    return torch.cat([sign * samples[..., samples.shape[-1] - prefix :], samples], -1)
 
 
 def to_samples(waveform: Waveform, frames: Tensor, prefix: int) -> Tensor:
     """Frames [..., antennas, M, N] as samples [..., antennas, prefix + `frame_samples`]."""
     samples = waveform.air_interface()[0].apply(hook_modulation(waveform).modulate(frames))
     symbols = samples.unflatten(-1, (-1, waveform.grid.delay_bins))
-    return _with_prefix(_with_prefix(symbols, waveform.symbol_prefix).flatten(-2), prefix)
+    frame = _with_prefix(symbols, waveform.symbol_prefix).flatten(-2)
+    return _with_prefix(frame, prefix, waveform.prefix_sign)
 
 
 def from_samples(waveform: Waveform, samples: Tensor) -> Tensor:

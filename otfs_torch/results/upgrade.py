@@ -13,7 +13,7 @@ GAINED_OPTIONS: dict[str, dict[str, Any]] = {
     "Detection": {"guess": None},
     "OMP": {"ridge": 0.0},
     "RGOMP": {"ridge": 0.0},
-    "DelayProfile": {"rays": 1},
+    "DelayProfile": {"rays": 1, "shared_doppler": 0.0},
     "PathList": {"frame": None},
     "RandomPaths": {"min_doppler": None},
 }

@@ -24,7 +24,7 @@ from otfs_torch.runtime.snapshot import option_names
 from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.taps import TapModel, TapWindow, TwistedTaps
 
-DOMAINS = ("delay_doppler", "time_frequency", "other")
+DOMAINS = ("delay_doppler", "time_frequency", "chirp", "other")
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Structure:
     Attributes:
         domain: "delay_doppler" if a path on whole bins shifts a frame by those bins, which taps,
             point pilots and `mp` need. "time_frequency" if a path mainly scales each bin, which
-            scattered pilots need. Else "other".
+            scattered pilots need. "chirp" for `AFDM` and its subclasses. Else "other".
         has_separate_columns: whether no path carries one column of a frame into another. The
             detectors then solve column by column.
 
@@ -61,6 +61,9 @@ class Waveform(OldWaveformMembers, nn.Module):
         structure: its `Structure`. A class with its own `modulate` promises none unless it sets it.
         symbol_prefix: the samples of cyclic prefix before each of the N symbols.
         has_frame_prefix: whether a cyclic prefix as long as the delay spread leads the frame.
+        prefix_sign: −1 if that prefix is minus the frame's end.
+        expansion: the bandwidth times the duration that a frame takes, over its samples. Roll-offs
+            raise it above one.
         first_sample: the time of the frame's first sample behind those prefixes, in samples.
         noise_model: the `Noise` behind the receive filter. Replace it if that is coloured.
         tap_model: how a table of taps acts: by twisted convolution, unless replaced.
@@ -78,6 +81,8 @@ class Waveform(OldWaveformMembers, nn.Module):
     structure = Structure("delay_doppler")
     symbol_prefix = 0
     has_frame_prefix = False
+    prefix_sign = 1
+    expansion = 1.0
     first_sample = 0
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -107,6 +112,11 @@ class Waveform(OldWaveformMembers, nn.Module):
         """One Doppler bin in hertz: one over the frame's duration, with its symbols' prefixes."""
         M = self.grid.delay_bins
         return self.grid.doppler_resolution * (M / (M + self.symbol_prefix))
+
+    @classmethod
+    def usual_options(cls, grid: Grid, doppler_width: float) -> dict[str, Any]:
+        """What a command takes for options that are null, for Dopplers that span so many hertz."""
+        return {}
 
     def check_delay(self, name: str, delay: float) -> None:
         """Raise `ValueError` if `operator` does not hold for this `delay` in seconds."""
@@ -173,6 +183,7 @@ class Waveform(OldWaveformMembers, nn.Module):
             partial(_of_taps, model, table, window),
             table[..., 0, 0, 0, 0],
             (table.shape[-4], table.shape[-3]) if has_antennas else None,
+            modulation=modulation_of(self),
         )
 
     def replace(self, **changes: Any) -> Self:

@@ -35,6 +35,7 @@ class DZT(Waveform):
     def __init__(self, grid: Grid, rolloff: float = 0.5) -> None:
         super().__init__(grid)
         self.rolloff = checks.number("rolloff", rolloff, 0, 1)
+        self.expansion = 1 + self.rolloff
 
     def _passband(self, device: torch.device) -> Tensor:
         """The raised cosine's spectrum at 0 … 1 cycles a sample. Its alias is one minus that."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torch import Tensor
+from torch.fft import fft, ifft
 
 
 @dataclass(frozen=True)
@@ -60,3 +61,27 @@ class WindowedNoise(Noise):
 
     def apply(self, samples: Tensor) -> Tensor:
         return self.colour(self.colour(samples))
+
+
+@dataclass(frozen=True)
+class FilteredNoise(Noise):
+    """Periodic noise with the power `spectrum` [Q]."""
+
+    spectrum: Tensor
+
+    def _times(self, samples: Tensor, exponent: float) -> Tensor:
+        # A pulse narrower than the band leaves frequencies with neither signal nor noise.
+        response = self.spectrum.clamp_min(1e-12).pow(exponent) * (self.spectrum > 1e-12)
+        return ifft(fft(samples) * response.to(samples.real))
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self._times(white, 0.5)
+
+    def whiten(self, samples: Tensor) -> Tensor:
+        return self._times(samples, -0.5)
+
+    def solve(self, samples: Tensor) -> Tensor:
+        return self._times(samples, -1)
+
+    def apply(self, samples: Tensor) -> Tensor:
+        return self._times(samples, 1)

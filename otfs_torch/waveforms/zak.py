@@ -1,8 +1,7 @@
-"""Zak-OTFS with sinc or Gaussian pulses."""
+"""Zak-OTFS with a matched filter."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -14,22 +13,17 @@ from otfs_torch.linalg.operators import (
     Chain,
     FilterBank,
     Operator,
-    Repeat,
     Roll,
-    Scale,
     Sum,
     Transposed,
 )
 from otfs_torch.linalg.routes import DelayLine
-from otfs_torch.linalg.solvers import conjugate_gradients
-from otfs_torch.linalg.tensors import phasor, ramp, sinc
-from otfs_torch.runtime import checks
+from otfs_torch.linalg.tensors import phasor
 from otfs_torch.waveforms.base import Waveform
-from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.path_structure import as_taps
+from otfs_torch.waveforms.pulses import Pulse
 from otfs_torch.waveforms.taps import TapWindow
-
-_ALPHA = 1.584
+from otfs_torch.waveforms.zak_filters import ClosedForms, Sincs, filters_of
 
 
 class Zak(Waveform):
@@ -42,7 +36,13 @@ class Zak(Waveform):
     With `pulse="sinc"`, g(x) = b · sinc(bx) for b = 1 − |v|/Q, and t and u run over the Q samples
     from −⌊Q/2⌋. With `pulse="gaussian"`, g(x) = exp(−αx²/2 − π²v²/(2αQ²)) for α = 1.584; the
     periodic s and r are each weighted by w[t] = (2π/α)^¼ · exp(−π²t²/(αQ²)), r is folded modulo
-    Q, and the noise is coloured.
+    Q, and the noise is coloured. Any other `Pulse` acts likewise, with its ambiguity A(x, v/Q) for
+    g and its spectrum P(t/Q) for w.
+
+    Args:
+        grid: the frames' grid.
+        pulse: "sinc", "gaussian", "rrc", "gaussian_sinc", a `Pulse`, or one for each axis.
+        rolloff: of "rrc": one number, by default 0.6, or [along delay, along Doppler].
 
     Example:
         >>> import otfs_torch as ot
@@ -53,32 +53,30 @@ class Zak(Waveform):
 
     is_stateless = True
 
-    def __init__(self, grid: Grid, pulse: str = "sinc") -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        pulse: str | Pulse | Sequence[Pulse] = "sinc",
+        rolloff: float | Sequence[float] | None = None,
+    ) -> None:
         super().__init__(grid)
-        self.pulse = checks.choice("pulse", pulse, ("sinc", "gaussian"))
-        self._pulse = _SincPulse(grid.size) if pulse == "sinc" else _GaussianPulse(grid.size)
-        self.noise_model, self.first_sample = self._pulse.noise(), -(grid.size // 2)
+        self._filters = filters_of(grid, pulse, rolloff)
+        self.pulse, self.rolloff, self.expansion = pulse, rolloff, self._filters.expansion
+        self.noise_model, self.first_sample = self._filters.noise(), -(grid.size // 2)
+
+    def extra_repr(self) -> str:
+        return super().extra_repr().removesuffix(", rolloff=None")
 
     def operator(self, paths: BinPaths) -> Operator:
-        M, Q = self.grid.delay_bins, self.grid.size
-        pulse, dtype, d, v = self._pulse, paths.gain.dtype, paths.delay, paths.doppler
-        if self.pulse == "sinc" and (taps := as_taps(paths)):
-            return self._tap_by_tap(*taps)
+        Q, filters, dtype, v = self.grid.size, self._filters, paths.gain.dtype, paths.doppler
+        if isinstance(filters, Sincs) and (taps := as_taps(paths)):
+            return self._tap_by_tap(filters, *taps)
         # exp(jπv(t + u − d)/Q) = exp(j2πvt/Q) · exp(−jπv(lag + d)/Q), for lag = t − u.
-        blocks = pulse.fft_periods * self.grid.doppler_bins
-        starts = M * ifftshift(torch.arange(blocks, device=d.device) - blocks // 2)
-        lags = (starts[:, None] + torch.arange(M, device=d.device)).flatten()
-        real = dtype.to_real()
-        shapes = pulse.shape(lags - d.to(real)[..., None], v.to(real)[..., None, None])
-        kernels = paths.mix(shapes, phasor(-v[..., None] * d / (2 * Q)))
-        kernels = kernels * ramp(-v / (2 * Q), starts, M, dtype)[..., None, None, :, :]
-        ramps = self.phase_ramp(v, dtype, -(pulse.periods * Q // 2), pulse.periods)
-        window = pulse.window(ramps)
-        return Chain(
-            [window, FilterBank(fft(kernels), ramps, v * pulse.periods), Transposed(window)]
-        )
+        ramps = self.phase_ramp(v, dtype, -(filters.periods * Q // 2), filters.periods)
+        window, bank = filters.window(ramps), (filters.spectra(paths), ramps, v * filters.periods)
+        return Chain([window, FilterBank(*bank), Transposed(window)])
 
-    def _tap_by_tap(self, taps: BinPaths, v: Tensor) -> Operator:
+    def _tap_by_tap(self, sincs: Sincs, taps: BinPaths, v: Tensor) -> Operator:
         """The same map for taps of many rays with the Dopplers `v`, at two convolutions a tap.
 
         Write ℓ = t − u for the lag, x = ℓ − d, and σ for the sign of v. Splitting the sine in
@@ -100,7 +98,7 @@ class Zak(Waveform):
         weights = (
             sign * phasor(-sign * d / 2),
             -sign * phasor(sign * d / 2 - v * d / Q),
-            self._pulse.shape(nearest - d, v) * phasor(-v * (nearest + d) / (2 * Q)),
+            sincs.shape(nearest - d, v) * phasor(-v * (nearest + d) / (2 * Q)),
         )
         stacked = torch.stack([w.expand(taps.gain[..., 0, 0, :, :].shape) for w in weights])
         before, after, own = self.mixed_ramps(taps, v, stacked, first)
@@ -111,13 +109,13 @@ class Zak(Waveform):
             FilterBank(fft(kernels), after[..., 0, 0, :, :]),
             DelayLine(own[..., None, :], nearest[..., 0].long()),
         ]
-        window = self._pulse.window(own)
+        window = sincs.window(own)
         return Chain([window, Sum(terms), Transposed(window)])
 
     def echo_rows(self, point: tuple[int, int], rows: Tensor, paths: BinPaths) -> Tensor | None:
         """A point is N pulses, so a row's samples are a Toeplitz product of that size."""
         (M, N), Q, dtype = self.grid.shape, self.grid.size, paths.gain.dtype
-        if self.pulse != "sinc":
+        if not isinstance(self._filters, Sincs):
             return None
         d, v = paths.delay, paths.doppler[..., None]
         # Each row's first sample in the pulse's time span, which is centred on zero.
@@ -132,7 +130,7 @@ class Zak(Waveform):
         steps = n[:, None] - torch.arange(1 - N, N, device=d.device)
         spread = sent[..., 0, steps.clamp(0, N - 1)] * ((steps >= 0) & (steps < N))
         spread = fft((spread * phasor(v * n[:, None] / (2 * N)) / N).to(dtype).mT).contiguous()
-        echo = self._pulse.shape(offsets, v.to(real)) @ torch.view_as_real(spread).flatten(-2)
+        echo = self._filters.shape(offsets, v.to(real)) @ torch.view_as_real(spread).flatten(-2)
         turns = v * (start + origin - d) / (2 * Q)
         periods = (start - rows[:, None]) // M
         shift = phasor(-(periods * n).double() / N).to(dtype)
@@ -140,103 +138,19 @@ class Zak(Waveform):
 
     def own_taps(self, paths: Paths, window: TapWindow) -> Tensor:
         """The effective channel h_eff of (20) or (22), free of the aliases in a read-off."""
+        if not isinstance(self._filters, ClosedForms):
+            return super().own_taps(paths, window)
         Q, dtype = self.grid.size, paths.gain.dtype
         bins = self.in_bins(paths, dtype)
         d, v = bins.delay, bins.doppler[..., None, None]
         delays, dopplers = window.bins(d.device)
-        along_delay = self._pulse.shape(delays.mT - d[..., None], v).to(dtype.to_real())
+        along_delay = self._filters.shape(delays.mT - d[..., None], v).to(dtype.to_real())
         rows = bins.mix(along_delay, phasor(-v[..., 0] * d / (2 * Q)))[..., 0, 0, :, :]
-        along_doppler = self._pulse.shape(dopplers - v, delays.double()).to(dtype)
+        along_doppler = self._filters.shape(dopplers - v, delays.double()).to(dtype)
         taps = torch.einsum("...ga,...gab->...ab", rows, along_doppler)
         return taps * phasor((delays * dopplers).double() / (2 * Q)).to(dtype)
 
     def air_interface(self) -> tuple[Operator, bool]:
-        if self._pulse.periods > 1:
+        if not isinstance(self._filters, Sincs):
             return super().air_interface()
         return Roll(self.grid.size // 2), False
-
-
-@dataclass(frozen=True)
-class _SincPulse:
-    size: int
-    periods = 1
-    fft_periods = 2
-
-    def shape(self, offset: Tensor, other_shift: Tensor) -> Tensor:
-        """The pulse's ambiguity `offset` bins along one axis, when shifted along the other."""
-        overlap = (1 - other_shift.abs() / self.size).clamp_min(0)
-        return overlap * sinc(overlap * offset)
-
-    def window(self, like: Tensor) -> Operator:
-        """From the samples 0 … Q − 1 to the time span of the pulse, centred on zero."""
-        return Roll(self.size // 2)
-
-    def noise(self) -> Noise:
-        return Noise(self.size)
-
-
-class _GaussianPulse:
-    def __init__(self, size: int) -> None:
-        self.size = size
-        # Three periods hold w² down to 1e-12; tiny frames need more to clear the pulse's width.
-        self.periods = self.fft_periods = 3 + 32 // size
-        length = self.periods * size
-        time = torch.arange(length, dtype=torch.float64) - length // 2
-        decay = torch.exp(-((math.pi * time / size) ** 2) / _ALPHA)
-        self.weights = (2 * math.pi / _ALPHA) ** 0.25 * decay
-
-    def shape(self, offset: Tensor, other_shift: Tensor) -> Tensor:
-        exponent = _ALPHA * offset.square() + (math.pi * other_shift / self.size) ** 2 / _ALPHA
-        # The cut at exp(−40) keeps subnormal numbers, which are slow, out of the FFTs.
-        return torch.exp(-exponent.clamp_max(80) / 2)
-
-    def window(self, like: Tensor) -> Operator:
-        centre = Roll(len(self.weights) // 2)
-        return Chain([Repeat(self.periods), centre, Scale(self.weights.to(like))])
-
-    def noise(self) -> Noise:
-        def spectrum(length: int) -> Tensor:
-            frequency = torch.arange(length, dtype=torch.float64)[:, None] / length
-            aliases = (math.pi * (frequency + torch.arange(-3, 3))).square()
-            return math.sqrt(2 * math.pi / _ALPHA) * torch.exp(-2 * aliases / _ALPHA).sum(-1)
-
-        envelope = self.window(self.weights).transpose(self.weights[None])[0]
-        draws = len(self.weights)
-        return _GaussianNoise(draws, self, spectrum(draws), envelope, spectrum(self.size))
-
-
-@dataclass(frozen=True)
-class _GaussianNoise(Noise):
-    """The covariance (23): white noise filtered by the pulse, windowed and folded.
-
-    It is very nearly a product of `envelope` in time and `folded_spectrum` in frequency.
-    """
-
-    pulse: _GaussianPulse
-    spectrum: Tensor
-    envelope: Tensor
-    folded_spectrum: Tensor
-
-    def colour(self, white: Tensor) -> Tensor:
-        filtered = ifft(white * self.spectrum.sqrt().to(white), norm="ortho")
-        return self.pulse.window(white).transpose(filtered)
-
-    def whiten(self, samples: Tensor) -> Tensor:
-        spectrum = fft(samples * self.envelope.rsqrt().to(samples))
-        return ifft(spectrum * self.folded_spectrum.rsqrt().to(samples))
-
-    def solve(self, samples: Tensor) -> Tensor:
-        return conjugate_gradients(self, samples, samples.real.new_zeros(()), steps=50).values
-
-    def apply(self, samples: Tensor) -> Tensor:
-        window = self.pulse.window(samples)
-        return window.transpose(ifft(fft(window.apply(samples)) * self.spectrum.to(samples)))
-
-    def precondition(self, samples: Tensor) -> Tensor:
-        flatten = self.envelope.rsqrt().to(samples)
-        return flatten * ifft(
-            fft(flatten * samples) * self.folded_spectrum.reciprocal().to(samples)
-        )
-
-    def of_frames(self, frames: Tensor) -> Self:
-        return self

@@ -5,11 +5,13 @@ from otfs_torch.link.pilots.base import Pilots
 from otfs_torch.link.pilots.block import Block
 from otfs_torch.link.pilots.points import Embedded, Exclusive
 from otfs_torch.link.pilots.scattered import Scattered
-from otfs_torch.link.pilots.superimposed import Superimposed
+from otfs_torch.link.pilots.superimposed import Chirp, Superimposed
+from otfs_torch.link.pilots.zero_padded import ZeroPadded
 from otfs_torch.link.spread import Spread
 
 __all__ = [
     "Block",
+    "Chirp",
     "Embedded",
     "Exclusive",
     "Layout",
@@ -17,4 +19,5 @@ __all__ = [
     "Scattered",
     "Spread",
     "Superimposed",
+    "ZeroPadded",
 ]

@@ -12,18 +12,24 @@ from torch import Tensor
 from otfs_torch.link.layout import Layout
 from otfs_torch.link.pilots.base import Pilots
 from otfs_torch.link.pilots.block import Block
+from otfs_torch.link.pilots.chirp_points import chirp_points, has_clear_points
 from otfs_torch.link.spread import Spread
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.checks import NotApplicableError
+from otfs_torch.waveforms.afdm import AFDM
 from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.taps import TapWindow
 
 
-def _is_bin(position: Any, shape: tuple[int, int]) -> bool:
-    return np.shape(position) == (2,) and all(
+def _check_position(position: Any, shape: tuple[int, int]) -> None:
+    is_bin = np.shape(position) == (2,) and all(
         isinstance(index, Integral) and 0 <= int(index) < size
         for index, size in zip(position, shape, strict=True)
     )
+    if position is not None and not is_bin:
+        raise ValueError(
+            f"position={position} must be [delay, doppler], counted from 0 within {list(shape)}."
+        )
 
 
 def _point_pilots(
@@ -40,11 +46,7 @@ def _point_pilots(
     grid = waveform.grid
     usual = rows[0], grid.doppler_bins // 2
     place = usual if position is None else position
-    if position is not None and not _is_bin(position, grid.shape):
-        raise ValueError(
-            f"position={position} must be [delay, doppler], counted from 0 within "
-            f"{list(grid.shape)}."
-        )
+    _check_position(position, grid.shape)
     shift = place[0] - usual[0], place[1] - usual[1]
     points = tuple(((row + shift[0]) % grid.delay_bins, place[1]) for row in rows)
     pilot = torch.zeros(len(rows), *grid.shape, dtype=torch.complex128)
@@ -68,7 +70,7 @@ class Exclusive(Pilots):
     """A frame of its own for a real, positive point pilot at [M // 2, N // 2].
 
     Several transmit antennas share the rows evenly, each with its pilot in the middle of its share.
-    Without delay-Doppler bins, as on OFDM, a point sounds too little, so pilots fill the frame.
+    Where a point sounds too little, as on OFDM or too flat chirps, pilots fill the frame.
     `position`, as [delay, doppler] counted from 0, puts the (first) pilot elsewhere.
 
     Example:
@@ -82,6 +84,9 @@ class Exclusive(Pilots):
 
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
+        if isinstance(waveform, AFDM) and has_clear_points(waveform, spread, tx):
+            _check_position(self.position, (M, N))
+            return chirp_points(waveform, tx, self.position)
         if waveform.structure.domain != "delay_doppler":
             return Block(N).lay_out(waveform, spread, tx)
         step, reach = M // tx, len(spread.window.delays)
@@ -102,7 +107,8 @@ class Embedded(Pilots):
     """A point pilot at [M // 2, N // 2] in the data frame, inside a rectangular guard.
 
     Several transmit antennas' pilots stand `guard_delay` + 1 rows apart about the centre, in one
-    guard that all antennas keep free.
+    guard that all antennas keep free. On `AFDM` a pilot has (`guard_delay` + 1) · slope − 1 zeros
+    on each side, and `guard_delay` is by default the spread's whole delay bins.
 
     Args:
         guard_delay: empty bins on each side of a pilot along delay.
@@ -145,10 +151,24 @@ class Embedded(Pilots):
     def chosen_options(self, spread: Spread, tx: int) -> dict[str, Any]:
         return dict(zip(("guard_delay", "guard_doppler"), self._guards(spread, tx), strict=True))
 
+    def _on_chirps(self, waveform: AFDM, spread: Spread, tx: int) -> Layout:
+        if (width := spread.max_doppler - spread.min_doppler) >= waveform.slope:
+            raise NotApplicableError(
+                f"With a slope of {waveform.slope}, one point cannot tell a delay from Dopplers "
+                f"that span {width:.2f} bins. Use pilots=superimposed, or a steeper waveform=afdm."
+            )
+        if self.guard_doppler is not None:
+            raise ValueError("guard_doppler is not for chirps, whose slope sets it. Leave it out.")
+        _check_position(self.position, waveform.grid.shape)
+        guard = spread.window.delays[-1] if self.guard_delay is None else self.guard_delay
+        return chirp_points(waveform, tx, self.position, guard)
+
     def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
         M, N = waveform.grid.shape
         if waveform.structure.domain == "time_frequency":
             raise NotApplicableError("One point sounds one subcarrier once. Use pilots=scattered.")
+        if isinstance(waveform, AFDM):
+            return self._on_chirps(waveform, spread, tx)
         guard, guard_doppler = self._guards(spread, tx)
         rows = [M // 2 + (antenna - tx // 2) * (guard + 1) for antenna in range(tx)]
         guarded = torch.arange(rows[0] - min(guard, M), rows[-1] + min(guard, M) + 1) % M

@@ -1,7 +1,7 @@
-"""A chirp on top of the data."""
+"""A chirp on top of the data, or in a frame of its own."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from otfs_torch.link.layout import Layout
 from otfs_torch.link.pilots.base import Pilots
 from otfs_torch.link.spread import Spread
 from otfs_torch.runtime import checks
+from otfs_torch.waveforms.afdm import AFDM
 from otfs_torch.waveforms.base import Waveform
 
 
@@ -22,6 +23,7 @@ class Superimposed(Pilots):
     A delay of d samples looks like a Doppler of c · d bins, modulo Q. So c, `sweeps`, is by default
     chosen to keep all those pairs farthest from what two paths of the spread can differ by. Further
     antennas send the same chirp, each `apart` samples later: by default, beyond the spread.
+    On `AFDM` it sweeps downwards, so that it never lies along the data's own chirps.
 
     Example:
         >>> import otfs_torch as ot
@@ -47,11 +49,28 @@ class Superimposed(Pilots):
         Q, (sweeps, apart) = waveform.grid.size, self.chosen_options(spread, tx).values()
         t = torch.arange(Q) - apart * torch.arange(tx)[:, None]
         chirps = phasor((t * (t + Q % 2) % (2 * Q) * sweeps % (2 * Q)).double() / (2 * Q))
+        if isinstance(waveform, AFDM) and (sweeps + waveform.slope) % Q:
+            chirps = chirps.conj_physical()
         data_mask = torch.ones(waveform.grid.shape, dtype=torch.bool)
         # Subcarriers carry the same values as delay-Doppler bins would.
         on_subcarriers = waveform.structure.domain == "time_frequency"
         pilot = dzt(chirps, len(data_mask)) if on_subcarriers else waveform.demodulate(chirps)
         return Layout(waveform, pilot, data_mask, True)
+
+
+@dataclass(frozen=True)
+class Chirp(Superimposed):
+    """The chirp of `Superimposed` in a frame of its own: `Exclusive` with a constant envelope.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> waveform = ot.waveforms.Sampled(ot.Grid(32, 8, 15e3))
+        >>> ot.Link(waveform, Chirp(), max_delay=3e-6, max_doppler=800).layout.overhead
+        0.5
+    """
+
+    def lay_out(self, waveform: Waveform, spread: Spread, tx: int) -> Layout:
+        return replace(super().lay_out(waveform, spread, tx), shares_frame=False)
 
 
 def _clearest(size: int, delays: float, dopplers: float) -> int:

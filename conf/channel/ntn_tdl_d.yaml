@@ -1,0 +1,5 @@
+# 3GPP NTN-TDL-D at 100 ns: 4 paths with line of sight, 1 kHz; channel.shared_doppler adds a satellite's.
+_target_: otfs_torch.fading.DelayProfile
+profile: ntn_tdl_d
+delay_spread: 100.0e-9
+max_doppler: 1000.0

@@ -1,0 +1,3 @@
+# The iterative rake detector of zero-padded OTFS.
+mrc:
+  _target_: otfs_torch.detectors.MRC

@@ -1,0 +1,2 @@
+# OCDM: AFDM with a slope of one.
+_target_: otfs_torch.waveforms.OCDM

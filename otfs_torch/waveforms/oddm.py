@@ -1,0 +1,49 @@
+"""Orthogonal delay-Doppler division multiplexing."""
+
+from otfs_torch.core.grid import Grid
+from otfs_torch.core.paths import BinPaths
+from otfs_torch.linalg.operators import FilterBank, Operator
+from otfs_torch.waveforms.base import Waveform
+from otfs_torch.waveforms.noise import FilteredNoise
+from otfs_torch.waveforms.pulses import Pulse, RootRaisedCosine
+
+
+class ODDM(Waveform):
+    """ODDM (Lin and Yuan): the inverse Zak transform's samples on a pulse, with a matched filter.
+
+    With the pulse's ambiguity A, one unit path at d delay bins and v Doppler bins gives
+
+        r[t] = Σ_u A(t − u − d, v/Q) · exp(jπv(t + u − d)/Q) · s[u mod Q],
+
+    for t from 0 to Q − 1 and all whole u. The pulse is not cut.
+
+    Args:
+        grid: the frames' grid.
+        rolloff: that of the root-raised cosine, above 0 and up to 1.
+        pulse: a `Pulse` to use instead.
+
+    Example:
+        >>> import torch
+        >>> import otfs_torch as ot
+        >>> waveform = ODDM(ot.Grid(16, 8, 15e3), rolloff=0.25)
+        >>> waveform(torch.ones(16, 8) + 0j, ot.Paths([1.0], [2e-6], [300.0])).shape
+        torch.Size([16, 8])
+    """
+
+    is_stateless = True
+    has_frame_prefix = True
+
+    def __init__(self, grid: Grid, rolloff: float = 0.25, pulse: Pulse | None = None) -> None:
+        super().__init__(grid)
+        if not isinstance(pulse, Pulse | None):
+            raise TypeError(f"pulse={pulse!r} must be a Pulse, or left out.")
+        self.rolloff, self.pulse = rolloff, pulse
+        self._pulse = RootRaisedCosine(rolloff) if pulse is None else pulse
+        self.expansion = self._pulse.width
+        if not self._pulse.is_nyquist:
+            self.noise_model = FilteredNoise(grid.size, self._pulse.folded_power(grid.size))
+
+    def operator(self, paths: BinPaths) -> Operator:
+        Q, v = self.grid.size, paths.doppler
+        spectra = self._pulse.responses(paths, Q, Q)
+        return FilterBank(spectra, self.phase_ramp(v, paths.gain.dtype), v)
