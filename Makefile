@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test checks pytest soak oldest docs bench weights tune leaderboard reproduce
+.PHONY: run test checks pytest soak oldest docs bench weights rivals tune leaderboard reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
@@ -46,6 +46,9 @@ weights: .venv/installed
 	$(BIN)/python -m benchmarks.train_shipped
 
 # make tune EXP=squint
+rivals: .venv/installed
+	$(BIN)/python -m benchmarks.rivals
+
 tune: .venv/installed
 	$(BIN)/python -m benchmarks.tune $(if $(EXP),--experiments $(EXP))
 

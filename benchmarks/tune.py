@@ -18,6 +18,7 @@ import yaml
 
 from benchmarks.jobs import in_parallel
 from benchmarks.leaderboard import POINTS, TOO_SLOW
+from benchmarks.rivals import RIVALS
 from otfs_torch.benchmark.experiments.components import shipped
 from otfs_torch.benchmark.experiments.composing import compose
 from otfs_torch.benchmark.experiments.methods import method
@@ -29,6 +30,7 @@ from otfs_torch.runtime.records import write_text
 
 Options = dict[str, Any]
 _SHARE_OF_FRAMES = 0.25  # of the leaderboard's
+_FRAMES = {name: frames for name, (frames, _) in POINTS.items()} | dict.fromkeys(RIVALS, 128)
 _LEVEL = 0.2  # two-sided: taking a value that is no better costs little
 _WORTH_DB = 0.05
 
@@ -66,28 +68,34 @@ SEARCH: dict[str, list[list[Options]]] = {
 
 @dataclass(frozen=True)
 class Tuning:
-    """One estimator on one experiment. What the experiment itself sets stays as it is."""
+    """One estimator on one experiment or rival link. What that itself sets stays as it is."""
 
     experiment: str
     label: str
     frames: int | None = None
 
+    @property
+    def _link(self) -> list[str]:
+        if rival := RIVALS.get(self.experiment):
+            return [f"+exp={rival.experiment}", f"rival={self.experiment}"]
+        return [f"+exp={self.experiment}"]
+
     def stand_in(self) -> "Tuning":
         """The tuning that gives this one's options: on one antenna `rg_bl` is `sbl`."""
         if self.label != "rg_bl":
             return self
-        link = Setup(compose([f"+exp={self.experiment}"])).link
+        link = Setup(compose(self._link)).link
         return self if link.has_antennas else replace(self, label="sbl")
 
     @torch.no_grad()
     def run(self) -> Options:
         """The options that differ from the estimator's own."""
-        overrides = [f"+exp={self.experiment}", "tuned=none", f"estimators=[{self.label}]"]
+        overrides = [*self._link, "tuned=none", f"estimators=[{self.label}]"]
         experiment = Setup(compose(overrides))
         base = experiment.settings["estimators"][self.label]
         own = shipped("estimators", self.label, "estimators")
         fixed = {name for name, value in base.items() if own.get(name) != value}
-        count = self.frames or int(POINTS[self.experiment][0] * _SHARE_OF_FRAMES)
+        count = self.frames or int(_FRAMES[self.experiment] * _SHARE_OF_FRAMES)
         size = experiment.resources.frames_at_once(experiment.link)
         batches = [
             experiment.source.draw(min(size, count - start), start, "validation")
@@ -135,7 +143,7 @@ def write(folder: Path, experiment: str, label: str, options: Options) -> None:
 
 def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--experiments", nargs="+", choices=POINTS, default=list(POINTS))
+    parser.add_argument("--experiments", nargs="+", choices=_FRAMES, default=list(_FRAMES))
     parser.add_argument("--estimators", nargs="+", choices=SEARCH, default=list(SEARCH))
     parser.add_argument("--frames", type=int, help="by default a quarter of the leaderboard's")
     parser.add_argument("--out", type=Path, default=CONF / "tuned")

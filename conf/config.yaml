@@ -37,6 +37,8 @@ receiver:                 # what the receiver alone assumes; guards and prefixes
   max_delay: null         # s
   max_doppler: null       # Hz
   min_doppler: null       # Hz
+  noise: known            # or estimated: read noise and distortion off each frame
+  noise_error_db: 0.0     # overstate the noise by this much
 
 # The board
 frames: 512
@@ -87,11 +89,14 @@ with_training: false      # also save the frames that training would draw
 transmit: null            # write frames to send to this file instead
 domain: delay_doppler     # or time, for transmit
 preamble: false           # lead each frame to send with one; for otfs-estimate, the frames have one
+peak: auto                # scale what is sent to this peak; auto is 0.7 for SigMF and headerless files
 
 # otfs-estimate
 recording: null
 sent: null                # the transmit file, for its link and its bits
 sync: false               # search a capture for frames, and undo timing, frequency offset and DC
+frequency_offset: null    # Hz, around which to search, where the radio was tuned beside the signal
+swap_iq: null             # whether I and Q are swapped; with a preamble that is found out
 start: null               # the first sample to use,
 length: null              # and how many
 sample_rate: null         # Hz, where the file does not say

@@ -10,13 +10,15 @@ from torch import nn
 
 from otfs_torch.benchmark.identity import frames_identity
 from otfs_torch.impairments.base import Impairment
-from otfs_torch.link.frames import FrameSource
+from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation
 from otfs_torch.link.samples import sent_samples
 from otfs_torch.metrics.base import Metric
 from otfs_torch.metrics.oracles import Oracle
 from otfs_torch.metrics.scores import usual_metrics
 from otfs_torch.receivers.base import Receiver
+from otfs_torch.receivers.noise import NoiseLevel
 from otfs_torch.results.cell import Cell, Point
 from otfs_torch.results.record import (
     Airtime,
@@ -65,6 +67,7 @@ class Board:
     """Every estimator with every detector at every point, on the same frames.
 
     `estimators` may also hold oracles and whole receivers. `metrics` are those beyond the usual.
+    `noise` is what all but the bounds take the noise for.
     """
 
     source: FrameSource
@@ -74,6 +77,7 @@ class Board:
     split: str = "test"
     with_rate: bool = True
     metrics: Mapping[str, Metric] = field(default_factory=dict)
+    noise: NoiseLevel = field(default_factory=NoiseLevel)
 
     def __post_init__(self) -> None:
         usual, given = usual_metrics(self.source.link, with_rate=True), {}
@@ -96,6 +100,15 @@ class Board:
     @property
     def impairments(self) -> Sequence[Impairment]:
         return getattr(self.source, "impairments", ())
+
+    def observe(self, frames: Frames, point: Point, with_data: bool = True) -> Observation:
+        """What its receivers see. They share one reading of the noise."""
+        seen = frames.observe(*point, with_data=with_data)
+        if not self.noise:
+            return seen
+        link = self.noise.link or frames.link
+        variance = frames.channel.kept((self.noise, point), lambda: self.noise.variance(link, seen))
+        return replace(seen, noise_var=variance)
 
     def cells(self) -> list[Cell]:
         """Its rows, in the order of the results."""
@@ -149,12 +162,13 @@ class Board:
         }
         coder, sent = link.coder, sent_samples(link)
         bins = link.grid.size + link.layout.waveform.grid.size * (not link.layout.shares_frame)
+        expansion = link.waveform.expansion
         return BoardDescription(
             symbols,
             link.frame_bits,
             list(pilot_offsets(link)),
             methods,
-            Airtime(sent, sent / bins * link.tx_antennas / link.grid.size),
+            Airtime(sent, sent / bins * link.tx_antennas / link.grid.size, expansion),
             [coder.words, coder.message_bits] if coder else None,
             self.with_rate,
             {

@@ -139,8 +139,10 @@ class Leaderboard:
             unseen_snrs(board, self._models()),
             dict(plan.skipped),
             is_finished,
+            round(ratio, 2),
         )
         settings = frames_identity(source) | {"split": board.split, "precision": plan.precision}
+        settings |= board.noise.describe()
         piece = [plan.own_frames.start, plan.own_frames.stop]
         methods, cells = self._identities(), self._cells()
         return Record(plan.name, settings, methods, cells, plan.frames, piece, board.facts, about)

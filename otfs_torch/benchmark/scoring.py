@@ -71,7 +71,10 @@ class Scorer:
 
     def _receive(self, frames: Frames, point: Point) -> tuple[Reception, Fields]:
         """The reception at `point`. An estimator is shown the observation and nothing else."""
-        seen, method = frames.observe(*point, with_data=self._uses_data), self._method
+        method = self._method
+        seen = frames.observe(*point, with_data=self._uses_data)
+        if self._board.noise and getattr(method, "kind", None) != "bound":
+            seen = self._board.observe(frames, point, self._uses_data)
         with self._turn:
             found, seconds = _timed(
                 lambda: (
@@ -159,7 +162,10 @@ class Scorer:
     ) -> Fields:
         if not cell.detector:
             return {}
-        seen, detector = frames.observe(*cell.point), self._board.detectors[cell.detector]
+        seen, detector = (
+            self._board.observe(frames, cell.point),
+            self._board.detectors[cell.detector],
+        )
         reception, seconds = _timed(
             lambda: detected(frames.link, detector, estimate, seen), frames.gain.device
         )

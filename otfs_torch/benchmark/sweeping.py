@@ -12,6 +12,7 @@ from otfs_torch.benchmark.leaderboard import Leaderboard, Plan
 from otfs_torch.benchmark.resources import Resources
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.metrics.base import Metric
+from otfs_torch.receivers.noise import NoiseLevel
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.options import label_of
 
@@ -46,6 +47,8 @@ def sweep(
     unseen: bool = False,
     rate: bool = True,
     metrics: Mapping[str, Metric] | Sequence[Metric] = (),
+    noise: str = "known",
+    noise_error_db: float = 0.0,
 ) -> pd.DataFrame:
     """Score every estimator with every detector at every pair of SNRs, on the same frames.
 
@@ -65,6 +68,8 @@ def sweep(
         unseen: also test trained models on other paths and beyond their range of SNRs.
         rate: score the achievable rate too, which can take a second detection.
         metrics: further scores, each with columns of its own.
+        noise: "estimated" has the receivers read the noise and distortion off each frame.
+        noise_error_db: by how much they overstate it.
 
     Returns:
         The rows of `results.csv`. A frame on which a method fails is counted in `failed_frames`.
@@ -79,6 +84,7 @@ def sweep(
         split,
         checks.flag("rate", rate),
         labelled("metrics", metrics),
+        NoiseLevel(noise, noise_error_db),
     )
     plan = Plan(str(name), frames, precision, unseen, pilot_setting(pilot))
     leaderboard = Leaderboard(board, plan, Resources(batch_size, workers, device=device))

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
+from otfs_torch.core.paths import Paths
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import RemembersOptions
@@ -53,6 +54,8 @@ class Impairment(RemembersOptions, nn.Module):
 
     Attributes:
         side: "transmitter" for before the channel, or "receiver" for after it and the noise.
+        is_gain: whether it multiplies each received sample by a factor that is the same at all
+            antennas and for any signal. It then counts as part of the true channel.
 
     Example:
         >>> class Leakage(Impairment):
@@ -63,6 +66,7 @@ class Impairment(RemembersOptions, nn.Module):
     """
 
     side = "receiver"
+    is_gain = False
 
     def forward(self, samples: Complex[Tensor, "... antennas samples"]) -> Tensor:
         """The impaired samples."""
@@ -71,6 +75,24 @@ class Impairment(RemembersOptions, nn.Module):
     def impair(self, samples: Tensor, sampling: Sampling) -> Tensor:
         """The impaired samples, given their times and the frames' random numbers."""
         return self(samples)
+
+
+class Offset(Impairment):
+    """One that moves all paths alike. It is part of the true channel, and acts with it.
+
+    Attributes:
+        latest: the most delay that it adds, in seconds.
+    """
+
+    latest = 0.0
+
+    def moved(self, paths: Paths, sampling: Sampling) -> Paths:
+        """The `paths` of B frames, as the receiver meets them."""
+        raise NotImplementedError
+
+    def forward(self, samples: Tensor) -> Tensor:
+        """The samples as they are, since the paths hold the offset."""
+        return samples
 
 
 def checked(impairments: Iterable[Impairment], waveform: Waveform) -> tuple[Impairment, ...]:
@@ -86,6 +108,6 @@ def checked(impairments: Iterable[Impairment], waveform: Waveform) -> tuple[Impa
         except ValueError:
             raise NotApplicableError(
                 f"{name} acts on time samples, but {waveform!r} has no exact ones. Use "
-                "waveform=sampled, prefixed, ofdm, dzt, or zak with sinc pulses."
+                "waveform=sampled, prefixed, ofdm, afdm, dzt, or zak with sinc pulses."
             ) from None
     return found

@@ -11,11 +11,20 @@ from torch import Tensor
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.paths import Paths
 from otfs_torch.impairments.base import Impairment
+from otfs_torch.linalg.modulation import Modulation
+from otfs_torch.linalg.operators import Chain, Operator, Scale
 from otfs_torch.linalg.tensors import energy
 from otfs_torch.link.link import Link, as_public, cache_of
 from otfs_torch.link.observation import Observation
-from otfs_torch.link.transmitter import Burst, assemble, impaired, transmit
-from otfs_torch.waveforms.base import Waveform
+from otfs_torch.link.transmitter import (
+    Burst,
+    assemble,
+    impaired,
+    offset_paths,
+    sample_gains,
+    transmit,
+)
+from otfs_torch.waveforms.base import Waveform, modulation_of
 
 T = TypeVar("T")
 
@@ -83,18 +92,21 @@ class Frames:
 
     @cached_property
     def paths(self) -> Paths:
-        """The true paths."""
-        if self.link.has_antennas:
-            return Paths.mimo(self.gain, self.delay, self.doppler)
-        return Paths(self.gain[:, 0, 0], self.delay, self.doppler)
+        """The true paths: `gain`, `delay` and `doppler`, behind any offset of the receiver."""
+        paths = Paths.mimo(self.gain, self.delay, self.doppler)
+        if not self.link.has_antennas:
+            paths = Paths(self.gain[:, 0, 0], self.delay, self.doppler)
+        if self.key is None:
+            return paths
+        return offset_paths(self.link, paths, self.impairments, self.key)
 
     @property
     def bins(self) -> tuple[Tensor, Tensor]:
-        """The delays and Dopplers in bins."""
-        link = self.link
+        """Their delays and Dopplers in bins."""
+        link, paths = self.link, self if self.key is None else self.paths
         return (
-            self.delay / link.grid.delay_resolution,
-            self.doppler / link.waveform.doppler_resolution,
+            paths.delay / link.grid.delay_resolution,
+            paths.doppler / link.waveform.doppler_resolution,
         )
 
     @property
@@ -110,9 +122,23 @@ class Frames:
         return held[name][1]
 
     @property
+    def _of_paths(self) -> Channel:
+        return self._kept("paths", lambda: self.link.waveform.channel(self.paths))
+
+    @property
     def channel(self) -> Channel:
-        """The true channel."""
-        return self._kept("channel", lambda: self.link.waveform.channel(self.paths))
+        """The true channel of the data's frame, with any offsets and phase noise."""
+        link, keys = self.link, self.key
+        if keys is None or not any(impairment.is_gain for impairment in self.impairments):
+            return self._of_paths
+
+        def build() -> Channel:
+            gains = sample_gains(link, self.impairments, keys, self.gain.dtype)
+            own, modulation = self._of_paths, modulation_of(link.waveform)
+            operator = partial(_with_gains, own, modulation, gains)
+            return Channel(link.grid, operator, gains[:, 0], own.antennas, None, modulation)
+
+        return self._kept("channel", build)
 
     @cached_property
     def symbols(self) -> Tensor:
@@ -121,7 +147,7 @@ class Frames:
 
     def _echo(self, waveform: Waveform, frames: Tensor) -> Tensor:
         is_own = waveform is self.link.waveform
-        return respond(self.channel if is_own else waveform.channel(self.paths), frames)
+        return respond(self._of_paths if is_own else waveform.channel(self.paths), frames)
 
     def _heard(self, pilot_energy: Tensor, with_data: bool) -> list[Burst]:
         """What comes out of the channel."""
@@ -180,9 +206,19 @@ class Frames:
         return energy(respond(estimate, self.probe) - truth, 3) / energy(truth, 3)
 
 
+def _with_gains(
+    own: Channel, modulation: Modulation, gains: Tensor, dtype: torch.dtype
+) -> Operator:
+    return Chain([own.operator(dtype, modulation), Scale(gains.to(dtype))])
+
+
 def outside(frames: Frames, link: Link) -> Tensor:
     """Whether each of `frames` [B] has a path outside the spread that `link` expects."""
-    bins = frames.bins[0], frames.doppler / link.waveform.doppler_resolution
+    delay, doppler = frames.bins
+    bins = (
+        delay,
+        doppler * (frames.link.waveform.doppler_resolution / link.waveform.doppler_resolution),
+    )
     return ((frames.power > 0) & ~link.spread.holds(*bins)).any(-1)
 
 

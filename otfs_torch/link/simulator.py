@@ -12,7 +12,7 @@ from otfs_torch.core.constellations import QAM
 from otfs_torch.core.transforms import dzt
 from otfs_torch.fading.antennas import ANTENNA_GAINS
 from otfs_torch.fading.base import ChannelModel
-from otfs_torch.impairments.base import Impairment, checked
+from otfs_torch.impairments.base import Impairment, Offset, checked
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.runtime import checks
@@ -73,7 +73,8 @@ class Simulator:
         self.antenna_gains = checks.choice("antenna_gains", antenna_gains, ANTENNA_GAINS)
         self.dtype = checks.choice("dtype", dtype, (torch.complex64, torch.complex128))
         self.impairments = checked(impairments, link.waveform)
-        link.waveform.check_delay(f"{channel.name}'s delay", channel.max_delay)
+        late = sum(x.latest for x in self.impairments if isinstance(x, Offset))
+        link.waveform.check_delay(f"{channel.name}'s delay", channel.max_delay + late)
         if channel.min_delay < -link.grid.delay_resolution:
             raise ValueError(
                 f"{channel.name} has a delay of {channel.min_delay:g} s, over a bin before zero. "

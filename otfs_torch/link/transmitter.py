@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from otfs_torch.impairments.base import Impairment, Sampling
+from otfs_torch.core.paths import Paths
+from otfs_torch.impairments.base import Impairment, Offset, Sampling
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import frame_samples, from_samples, to_samples, usual_prefix
 from otfs_torch.waveforms.base import Waveform
@@ -46,7 +47,7 @@ def impaired(
 
     `keys` [B] seed each frame's random numbers.
     """
-    if not any(impairment.side == side for impairment in impairments):
+    if all(x.side != side or isinstance(x, Offset) for x in impairments):
         return bursts
     prefix, rate = usual_prefix(link), 1 / link.grid.delay_resolution
 
@@ -67,6 +68,31 @@ def impaired(
     pairs = zip(bursts, samples.split([len(clock) for clock in clocks], -1), strict=True)
     heard = [Burst(waveform, from_samples(waveform, part)) for (waveform, _), part in pairs]
     return [Burst(w, unfiltered(w, x)) for w, x in heard] if is_sent else heard
+
+
+def offset_paths(
+    link: Link, paths: Paths, impairments: Sequence[Impairment], keys: Tensor
+) -> Paths:
+    """`paths` behind the offsets among `impairments`."""
+    for impairment, stream in zip(impairments, _streams(impairments), strict=True):
+        if isinstance(impairment, Offset):
+            sampling = Sampling(torch.zeros(0), 1 / link.grid.delay_resolution, keys, stream)
+            paths = impairment.moved(paths, sampling)
+    return paths
+
+
+def sample_gains(
+    link: Link, impairments: Sequence[Impairment], keys: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """The factors [B, Q] that those `impairments` which are gains give the data frame's samples."""
+
+    def flat(waveform: Waveform) -> Tensor:
+        ones = torch.ones(len(keys), 1, waveform.grid.size, dtype=dtype, device=keys.device)
+        return waveform.demodulate(ones)
+
+    waveforms = [*[link.layout.waveform] * (not link.layout.shares_frame), link.waveform]
+    bursts, gains = [Burst(x, flat(x)) for x in waveforms], [x for x in impairments if x.is_gain]
+    return link.waveform.modulate(impaired(link, bursts, gains, "receiver", keys)[-1].frames)[:, 0]
 
 
 def _streams(impairments: Sequence[Impairment]) -> list[str]:

@@ -29,6 +29,7 @@ AXIS_LABELS = {
     "rate": "Rate (bits a sent sample)",
     "bler": "Block error rate",
     "goodput": "Goodput (bits a sent sample)",
+    "goodput_bps_hz": "Goodput (bit/s/Hz)",
     "over_bound_db": "NMSE over the bound (dB)",
     "estimate_ms": "Time to estimate a frame (ms)",
 }

@@ -10,7 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from otfs_torch.report import figures, tables
-from otfs_torch.report.across import across_runs, run_names
+from otfs_torch.report.across import across_runs
+from otfs_torch.report.links import rivals_table, run_names
 from otfs_torch.report.views import View
 from otfs_torch.results.csv_file import write_csv
 from otfs_torch.results.merge import Outcome, all_results
@@ -103,12 +104,14 @@ def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
                 "every_row": _every_row(outcome.results),
             }
         )
+    rivals = rivals_table(outcomes)
     shown = (x for own in sections for x in (own["summary"], *own["tables"], *own["unseen_tables"]))
-    write_text(out / "tables.tex", "\n".join(tables.latex(x) for x in shown if x.rows))
+    write_text(out / "tables.tex", "\n".join(tables.latex(x) for x in (rivals, *shown) if x.rows))
     render(
         "board.html",
         out / "report.html",
         title=", ".join(dict.fromkeys(outcome.record.name for outcome in outcomes)),
         overview=embedded(across_runs(outcomes), out),
+        rivals=rivals,
         sections=sections,
     )

@@ -7,10 +7,21 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from otfs_torch.report.across import run_names
+from otfs_torch.report import tables
+from otfs_torch.report.links import rivals_table, run_names
 from otfs_torch.report.page import notes
 from otfs_torch.report.views import View
 from otfs_torch.results.merge import Outcome
+
+
+def _print(console: Console, table: tables.Table) -> None:
+    console.print(table.title, style="bold")
+    shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for place, heading in enumerate(table.headings):
+        shown.add_column(heading, justify="right" if place else "left")
+    for row in table.rows:
+        shown.add_row(*(Text(value, "italic" * (len(row) == 1)) for value, _ in row))
+    console.print(shown)
 
 
 def show(outcomes: Sequence[Outcome]) -> None:
@@ -22,13 +33,7 @@ def show(outcomes: Sequence[Outcome]) -> None:
         view = View(outcome)
         console.print(name)
         for table in (*view.tables(), *view.unseen_tables()):
-            console.print(table.title, style="bold")
-            shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-            for heading in table.headings:
-                shown.add_column(heading, justify="left" if heading == "Estimator" else "right")
-            for row in table.rows:
-                shown.add_row(*(Text(value, "italic" * (len(row) == 1)) for value, _ in row))
-            console.print(shown)
+            _print(console, table)
         console.print("[n] is the rank: one plus the number of rows that are significantly better.")
         if not view.main["ber_reliable"].all():
             console.print(
@@ -36,3 +41,5 @@ def show(outcomes: Sequence[Outcome]) -> None:
             )
         for note in notes(outcome):
             console.print(note, soft_wrap=True)
+    if (rivals := rivals_table(outcomes)).rows:
+        _print(console, rivals)

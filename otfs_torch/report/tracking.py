@@ -22,7 +22,7 @@ from otfs_torch.runtime.records import write_text
 MODES = ("offline", "online", "disabled")
 _ID_FILE = "wandb_id.txt"
 _OF_ESTIMATOR = ("nmse_db", "estimate_ms")
-_OF_DETECTOR = ("ber", "rate", "bler", "goodput", "detect_ms")
+_OF_DETECTOR = ("ber", "rate", "bler", "goodput", "goodput_bps_hz", "detect_ms")
 
 
 @dataclass(frozen=True)

@@ -51,10 +51,12 @@ class Airtime:
     Attributes:
         samples: with its pilot's frame and all prefixes.
         energy_factor: from one antenna's pilot and data energy to all that is sent, for each bin.
+        expansion: the waveform's, for its roll-offs. Unknown before format 3.
     """
 
     samples: int
     energy_factor: float
+    expansion: float | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ class ReportContext:
         picture_point: the SNRs at which one frame's estimates are drawn.
         unseen_snrs: the pilot SNRs that only test trained models outside their range.
         skipped: why each method that does not apply was left out.
+        peak_to_average_db: of what is sent, at the `picture_point`.
     """
 
     link: dict[str, str]
@@ -104,6 +107,7 @@ class ReportContext:
     unseen_snrs: list[float]
     skipped: dict[str, str]
     finished: bool
+    peak_to_average_db: float | None = None
 
 
 @dataclass(frozen=True)

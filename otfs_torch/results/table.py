@@ -24,6 +24,7 @@ COLUMNS = (
     *("sent_snr_db", "rate", "rate_low", "rate_high", "bler", "bler_low", "bler_high"),
     *("coded_ber", "coded_ber_low", "coded_ber_high", "goodput", "goodput_low", "goodput_high"),
     *("ber_rank", "ber_gap", "ber_gap_low", "ber_gap_high"),
+    *("goodput_bps_hz", "goodput_bps_hz_low", "goodput_bps_hz_high"),
 )
 _COUNTS = (
     *("frames", "bit_errors", "channels", "error_frames", "failed_frames", "parameters"),
@@ -68,6 +69,12 @@ def _delivered(name: str, lost: Interval, most: float) -> dict[str, float]:
     return _columns(name, *(np.maximum(1 - x, 0) * most for x in (lost.mean, lost.high, lost.low)))
 
 
+def most_bps_hz(facts: BoardDescription) -> float:
+    """The goodput of a coded link that loses no word, in bit/s/Hz."""
+    assert facts.code and facts.air and facts.air.expansion  # noqa: PT018
+    return facts.code[1] / (facts.air.samples * facts.air.expansion)
+
+
 def _throughput(scores: Scores, facts: BoardDescription) -> dict[str, float]:
     """The rate and the code's figures, over the frames that have them."""
     rated = Scores(scores.frames[~np.isnan(scores["rate"])])
@@ -79,6 +86,8 @@ def _throughput(scores: Scores, facts: BoardDescription) -> dict[str, float]:
         blocks = error_rate_interval(rated["bler"], rated["identity"], worst=1)
         coded = error_rate_interval(rated["coded_ber"], rated["identity"])
         found |= _delivered("goodput", blocks, facts.code[1] / facts.air.samples)
+        if facts.air.expansion:
+            found |= _delivered("goodput_bps_hz", blocks, most_bps_hz(facts))
         for name, own in (("bler", blocks), ("coded_ber", coded)):
             found |= _columns(name, own.mean, own.low, own.high)
     return found

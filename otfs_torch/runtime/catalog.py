@@ -23,6 +23,7 @@ GROUPS = {
     "pilots": "Pilot layouts (pilots=NAME)",
     "code": "Channel codes (code=NAME)",
     "scheme": "The sides of otfs_vs_ofdm (scheme=NAME)",
+    "rival": "The links of waveforms and zak_pulses (rival=NAME)",
     "tuned": "Tuned options (tuned=NAME)",
 }
 

@@ -150,5 +150,7 @@ def leaderboard(experiment: Setup, trainee: tuple[nn.Module, Trainee] | None = N
     )
     rate = checks.flag("rate", settings["rate"])
     rows, metrics = (estimators.built, detectors.built), experiment.listed("metrics")
-    board = Board(experiment.source, *rows, experiment.points, split, rate, metrics)
+    board = Board(
+        experiment.source, *rows, experiment.points, split, rate, metrics, experiment.noise
+    )
     return Leaderboard(board, plan, experiment.resources, row)

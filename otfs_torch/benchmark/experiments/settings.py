@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, reduce
+from operator import getitem
 from typing import Any
 
 import yaml
@@ -12,11 +13,12 @@ from otfs_torch.runtime.checks import suggest
 
 COMPONENTS = ("waveform", "channel", "pilots", "code", "model", *LISTED)
 # Settings that a whole config which an earlier release saved does not have.
-_GAINED = {"tuning", "receiver"}
+_GAINED = {"tuning", "receiver", "peak", "frequency_offset", "swap_iq"}
 # Settings that say one thing in different ways. One that is typed replaces the experiment's.
 _ALTERNATIVES = (
     ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db"),
     ("channel.max_doppler", "channel.speed_kmh"),
+    ("impairments.phase_noise.linewidth", "impairments.phase_noise.carrier"),
 )
 
 
@@ -82,8 +84,8 @@ class Settings:
         for rivals in _ALTERNATIVES:
             if any(name in typed and self[name] is not None for name in rivals):
                 for name in set(rivals) - typed:
-                    section, _, key = name.rpartition(".")
-                    if key in (holder := values[section] if section else values):
+                    *sections, key = name.split(".")
+                    if key in (holder := reduce(getitem, sections, values)):
                         holder[key] = None
         values.setdefault("code", {})
         if values["code"] and "_target_" not in values["code"]:

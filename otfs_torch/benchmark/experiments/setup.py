@@ -24,11 +24,13 @@ from otfs_torch.fading import ChannelModel, Mixture, PathList
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Simulator, round_to_bins
+from otfs_torch.receivers.noise import NoiseLevel
 from otfs_torch.results.cell import Point
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.memory import check_memory, frame_bytes
-from otfs_torch.runtime.options import remember_options
+from otfs_torch.runtime.options import option_parameters, remember_options
 from otfs_torch.runtime.records import differences, flattened
+from otfs_torch.waveforms.base import Waveform
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
@@ -69,9 +71,34 @@ class Setup:
     def channel(self) -> ChannelModel:
         return self._channel("channel", self.settings["channel"])
 
+    def _spread(self, waveform: Waveform) -> dict[str, Any]:
+        """The link's, in seconds and hertz: the channel's own, unless the settings give another."""
+        settings, channel = self.settings, self.channel
+        rounding = waveform, settings["whole_bins"]
+        delay, high = round_to_bins(channel.max_delay, channel.max_doppler, *rounding)
+        _, low = round_to_bins(0, channel.min_doppler, *rounding)
+        spread = {"max_delay": float(delay), "max_doppler": float(high), "min_doppler": float(low)}
+        given = {name: value for name, value in settings["link"].items() if value is not None}
+        given = {name: checks.number(f"link.{name}", value) for name, value in given.items()}
+        if "max_doppler" in given:
+            spread["min_doppler"] = -given["max_doppler"]
+        return spread | given
+
+    def _waveform(self, grid: Grid) -> Waveform:
+        entry = self.settings["waveform"]
+        kind, spread = target_class("waveform", entry["_target_"]), self._spread(Waveform(grid))
+        if issubclass(kind, Waveform):
+            usual = kind.usual_options(grid, max(0, spread["max_doppler"] - spread["min_doppler"]))
+            takes = [parameter.name for parameter in option_parameters(kind, 1)]
+            entry |= {k: x for k, x in usual.items() if k in takes and entry.get(k) is None}
+        if "." not in str(entry.get("pulse")):
+            return build("waveform", entry, grid)
+        pulse = target_class("waveform.pulse", entry["pulse"])()
+        return build("waveform", entry | {"pulse": pulse}, grid)
+
     @cached_property
     def link(self) -> Link:
-        settings, channel = self.settings, self.channel
+        settings = self.settings
         grid = construct("grid", Grid, **settings["grid"])
         antennas: dict[str, Any] = {
             name: checks.whole(name, settings[name]) for name in ("tx_antennas", "rx_antennas")
@@ -87,18 +114,8 @@ class Setup:
             grid.delay_bins,
             "delay bins",
         )
-        waveform = build("waveform", settings["waveform"], grid)
-        rounding = waveform, settings["whole_bins"]
-        delay, high = round_to_bins(channel.max_delay, channel.max_doppler, *rounding)
-        _, low = round_to_bins(0, channel.min_doppler, *rounding)
-        spread: dict[str, Any] = {
-            "max_delay": float(delay),
-            "max_doppler": float(high),
-            "min_doppler": float(low),
-        }
-        if settings["link.max_doppler"] is not None:
-            spread["min_doppler"] = -checks.number("link.max_doppler", settings["link.max_doppler"])
-        spread |= {name: value for name, value in settings["link"].items() if value is not None}
+        waveform = self._waveform(grid)
+        spread = self._spread(waveform)
         code = build("code", settings["code"]) if settings["code"] else None
         pilots = build("pilots", settings["pilots"])
         qam = QAM(checks.choice("qam", settings["qam"], (4, 16, 64)))
@@ -119,6 +136,11 @@ class Setup:
         own, names = self.settings["receiver"], ("max_delay", "max_doppler", "min_doppler")
         spread = {name: own[name] for name in names if own[name] is not None}
         return construct("receiver", self.link.expecting, **spread) if spread else self.link
+
+    @cached_property
+    def noise(self) -> NoiseLevel:
+        own = {name: self.settings["receiver"][name] for name in ("noise", "noise_error_db")}
+        return construct("receiver", NoiseLevel, **own, link=self.receivers_link)
 
     def listed(self, group: str) -> dict[str, Any]:
         """The "impairments" or the "metrics", by label."""

@@ -1,0 +1,3 @@
+# @package _global_
+# The baselines' options for ofdm, from `make tune`.
+tuning: {}

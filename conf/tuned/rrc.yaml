@@ -1,0 +1,3 @@
+# @package _global_
+# The baselines' options for rrc, from `make tune`.
+tuning: {}

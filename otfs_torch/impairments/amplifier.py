@@ -1,0 +1,50 @@
+"""A power amplifier that saturates."""
+
+import torch
+from torch import Tensor
+from torch.fft import fft, ifft
+
+from otfs_torch.impairments.base import Impairment
+from otfs_torch.linalg.tensors import power
+from otfs_torch.runtime import checks
+
+
+class Amplifier(Impairment):
+    """Rapp's model: x / (1 + (|x|/A)^2p)^(1/2p), one for each antenna.
+
+    Args:
+        backoff_db: how far A² lies above the mean power of all that the antenna sends for a frame.
+        smoothness: p. A large one clips.
+        oversampling: it acts on the signal at this many times the rate, so that it also meets the
+            peaks between samples. What it spreads beyond the band is lost.
+
+    Example:
+        >>> Amplifier(0, oversampling=1)(torch.ones(1, 2) + 0j).abs()
+        tensor([[0.8409, 0.8409]])
+    """
+
+    is_stateless = True
+    side = "transmitter"
+
+    def __init__(self, backoff_db: float, smoothness: float = 2, oversampling: int = 4) -> None:
+        super().__init__()
+        self.backoff_db = checks.number("backoff_db", backoff_db, -100, 200)
+        self.smoothness = checks.positive("smoothness", smoothness)
+        self.oversampling = checks.whole("oversampling", oversampling)
+
+    def _compressed(self, samples: Tensor) -> Tensor:
+        level, tiny = power(samples), torch.finfo(samples.dtype).tiny ** 0.5
+        limit = level.mean(-1, keepdim=True) * 10 ** (self.backoff_db / 10)
+        # In logarithms, since a large p would overflow.
+        drive = self.smoothness * ((level + tiny).log() - (limit + tiny).log())
+        return samples * (torch.nn.functional.logsigmoid(-drive) / (2 * self.smoothness)).exp()
+
+    def forward(self, samples: Tensor) -> Tensor:
+        if self.oversampling == 1:
+            return self._compressed(samples)
+        count = samples.shape[-1]
+        band = (torch.arange(count, device=samples.device) + count // 2) % count - count // 2
+        band = band % (self.oversampling * count)
+        wide = samples.new_zeros(*samples.shape[:-1], self.oversampling * count)
+        fine = ifft(wide.index_copy(-1, band, fft(samples, norm="forward")), norm="forward")
+        return ifft(fft(self._compressed(fine), norm="forward")[..., band], norm="forward")

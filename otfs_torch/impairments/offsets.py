@@ -1,0 +1,60 @@
+"""Offsets of the receiver's frequency and timing."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from otfs_torch.core.paths import Paths
+from otfs_torch.impairments.base import Offset, Sampling
+from otfs_torch.linalg.tensors import phasor
+from otfs_torch.runtime import checks
+
+
+def _uniform(sampling: Sampling, low: float, high: float) -> Tensor:
+    return sampling.random(lambda rng: rng.uniform(low, high))[:, None]
+
+
+class FrequencyOffset(Offset):
+    """r[t] · exp(j2πft), with f uniform within ±`max_hz` and new each frame.
+
+    That adds f to every path's Doppler, and turns its gain by exp(j2πf · delay).
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid", "link.max_doppler=1000")
+        >>> radio = ot.Simulator(own.link, own.simulator.channel, impairments=[FrequencyOffset(99)])
+        >>> bool(radio.draw(4).paths.doppler.abs().max() < 815 + 99)
+        True
+    """
+
+    is_stateless = True
+
+    def __init__(self, max_hz: float) -> None:
+        super().__init__()
+        self.max_hz = checks.number("max_hz", max_hz, 0)
+
+    def moved(self, paths: Paths, sampling: Sampling) -> Paths:
+        offset = _uniform(sampling, -self.max_hz, self.max_hz)
+        turn = phasor(offset * paths.delay).to(paths.gain.dtype)
+        gain = paths.gain * (turn[:, None, None] if paths.has_antennas else turn)
+        return replace(paths, gain=gain, doppler=paths.doppler + offset.to(paths.doppler))
+
+
+class TimingOffset(Offset):
+    """r(t − τ), with τ uniform from zero to `max_s` seconds and new each frame.
+
+    That adds τ to every path's delay.
+
+    Example:
+        >>> TimingOffset(1e-6).latest
+        1e-06
+    """
+
+    is_stateless = True
+
+    def __init__(self, max_s: float) -> None:
+        super().__init__()
+        self.max_s = self.latest = checks.number("max_s", max_s, 0)
+
+    def moved(self, paths: Paths, sampling: Sampling) -> Paths:
+        return replace(paths, delay=paths.delay + _uniform(sampling, 0, self.max_s).to(paths.delay))

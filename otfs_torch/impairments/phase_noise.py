@@ -1,0 +1,70 @@
+"""An oscillator's phase noise."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+from torch import Tensor
+
+from otfs_torch.impairments.base import Impairment, Sampling
+from otfs_torch.linalg.tensors import phasor
+from otfs_torch.runtime import checks
+
+# TR 38.803's model for a user's equipment: frequencies in hertz, and their powers.
+_CARRIER, _LEVEL_DB = 29.55e9, 32.0
+_ZEROS = (3e3, 2.37), (550e3, 2.7), (280e6, 2.53)
+_POLES = (1.0, 3.3), (1.6e6, 3.3), (30e6, 1.0)
+_SPANS = 16  # the noise's period in frames, so that a frame also sees its slow drift
+
+
+def tr_38803_spectrum(frequency: np.ndarray, carrier: float) -> np.ndarray:
+    """The phase's two-sided density in rad²/Hz, which in dB is dBc/Hz."""
+    zeros, poles = (
+        np.prod([1 + (frequency / corner) ** slope for corner, slope in own], 0)
+        for own in (_ZEROS, _POLES)
+    )
+    return 10 ** (_LEVEL_DB / 10) * zeros / poles * (carrier / _CARRIER) ** 2
+
+
+class PhaseNoise(Impairment):
+    """r[t] · exp(jφ[t]), with one oscillator for all antennas, and φ = 0 at the first sample.
+
+    Args:
+        linewidth: in hertz. φ then walks in Gaussian steps of variance 2π · linewidth / rate.
+        carrier: in hertz, instead. φ then has the spectrum of 3GPP TR 38.803 at that carrier.
+
+    Example:
+        >>> sampling = Sampling(torch.arange(4) / 1e6, 1e6, torch.tensor([7]), "oscillator")
+        >>> PhaseNoise(100).impair(torch.ones(1, 1, 4) + 0j, sampling).abs()
+        tensor([[[1.0000, 1.0000, 1.0000, 1.0000]]])
+    """
+
+    is_stateless = True
+    is_gain = True
+
+    def __init__(self, linewidth: float | None = None, carrier: float | None = None) -> None:
+        super().__init__()
+        if (linewidth is None) == (carrier is None):
+            raise ValueError(
+                f"Give one of linewidth and carrier, not linewidth={linewidth} with "
+                f"carrier={carrier}."
+            )
+        self.linewidth = None if linewidth is None else checks.number("linewidth", linewidth, 0)
+        self.carrier = None if carrier is None else checks.positive("carrier", carrier)
+
+    def _phases(self, rng: Generator, count: int, rate: float) -> np.ndarray:
+        if self.carrier is None:
+            step = math.sqrt(2 * math.pi * (self.linewidth or 0) / rate)
+            phases = step * rng.standard_normal(count).cumsum()
+        else:
+            size = next_fast_len(_SPANS * count, real=True)
+            density = tr_38803_spectrum(rfftfreq(size, 1 / rate), self.carrier)
+            phases = irfft(rfft(rng.standard_normal(size)) * np.sqrt(density * rate), size)[:count]
+        return phases - phases[0]
+
+    def impair(self, samples: Tensor, sampling: Sampling) -> Tensor:
+        steps = ((sampling.times - sampling.times.min()) * sampling.rate).round().long()
+        phases = sampling.random(lambda rng: self._phases(rng, int(steps.max()) + 1, sampling.rate))
+        return samples * phasor(phases[:, None, steps] / (2 * torch.pi)).to(samples)
