@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test checks pytest soak oldest docs bench weights rivals tune leaderboard reproduce
+.PHONY: run test checks pytest soak radio-test oldest docs bench weights rivals tune leaderboard reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
@@ -24,6 +24,10 @@ pytest: .venv/installed
 LINKS ?= 0:300
 soak: .venv/installed
 	SOAK_LINKS=$(LINKS) $(BIN)/pytest -q -n auto tests/test_any_link.py
+
+# It installs nothing, and skips where GNU Radio is absent.
+radio-test:
+	$(BIN)/pytest -q -rs tests/test_gnu_radio.py
 
 # The tests again, with every dependency but torch at its lower bound. Sionna asks for newer ones
 # than the package does, so it goes in without its own.

@@ -42,6 +42,8 @@ nav:
   - The link:
       - Conventions: conventions.md
       - Waveforms and channels: links.md
+      - Which waveform: waveforms.md
+      - A radio's faults: impairments.md
       - Path tables: path-tables.md
       - Recordings: recordings.md
   - Methods:

@@ -39,6 +39,7 @@ receiver:                 # what the receiver alone assumes; guards and prefixes
   min_doppler: null       # Hz
   noise: known            # or estimated: read noise and distortion off each frame
   noise_error_db: 0.0     # overstate the noise by this much
+severity: 0               # 0, 1 or 2, for fault=NAME
 
 # The board
 frames: 512

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from omegaconf import OmegaConf
@@ -86,7 +87,7 @@ def command(monkeypatch, capsys, tmp_path, request):
         except SystemExit as stop:
             found = stop.code
         printed = capsys.readouterr()
-        assert found == status, printed.err
+        assert found in np.atleast_1d(status), printed.err
         return printed
 
     return run

@@ -16,8 +16,9 @@ from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.sent_link import adopt_link
 from otfs_torch.estimators import Newton
 from otfs_torch.receivers.levels import OVERSHOOT
+from otfs_torch.recordings.advice import SENT
 from otfs_torch.recordings.analysis import analyse, levels_of
-from otfs_torch.recordings.recording import ReadOptions, open_recording
+from otfs_torch.recordings.recording import ReadOptions, Recording, open_recording
 from otfs_torch.recordings.sent import Sent
 from otfs_torch.report.recording import write_recording_page
 from otfs_torch.results.csv_file import write_csv
@@ -78,6 +79,14 @@ def _sent(settings: Settings) -> Sent | None:
     return sent
 
 
+def _settled(settings: Settings, recording: Recording, sent: Sent | None) -> set[str]:
+    """What is set already. A spread is not, since a wider one can still help."""
+    typed = {name for name in settings.typed if not name.startswith(("link.", "sync"))}
+    typed |= {"sync"} if recording.is_searched else set()
+    typed |= {"swap_iq"} if settings["preamble"] else set()
+    return typed | {*SENT, "grid"} if sent and sent.link else typed
+
+
 def estimate(settings: Settings) -> None:
     """Write the paths, bits and page of the recording that `settings` name."""
     with ExitStack() as stack:
@@ -102,7 +111,8 @@ def estimate(settings: Settings) -> None:
             stack.enter_context(exclusive(out))
             refuse_outputs(out)
         found = analyse(
-            recording, link, levels, estimators, detector, bits, parts, resources.device, out
+            *(recording, link, levels, estimators, detector, bits, parts, resources.device, out),
+            _settled(settings, recording, sent),
         )
         write_csv(found.table, out / "levels.csv")
         write_recording_page(out, recording, link, levels, found)
@@ -114,7 +124,7 @@ def estimate(settings: Settings) -> None:
     if found.ber is not None:
         wrong, total = found.table["bit_errors"].sum(), len(found.table) * link.frame_bits
         lines.append(f"BER {found.ber:.3g}: {wrong} of {total} bits are wrong.")
-    elif sent:
+    elif sent and not link.layout.shares_frame:
         lines.append("There is no BER, since no data was detected. Send it with pilots=embedded.")
     print(*recording.remarks, *lines, sep="\n")
     print(f"Report on {len(found.table)} frame(s): {out / 'report.html'}")

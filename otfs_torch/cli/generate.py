@@ -48,7 +48,9 @@ def generate(settings: Settings) -> None:
                 settings["prefix"],
                 checks.flag("preamble", settings["preamble"]),
             )
-            export_transmit(file, frames, energy, *form, link_settings(experiment))
+            export_transmit(
+                file, frames, energy, *form, link_settings(experiment), settings["peak"]
+            )
             print(f"Wrote {count} frame(s) to send to {file}, with pilot_energy={energy:.6g}.")
             return
         out = experiment.out

@@ -25,6 +25,8 @@ _NAMES = {
     "power": r"power_(?:lin|linear|w)",
     "phase": r"phase_(rad|deg)(?:ians|rees)?",
 }
+# Sionna RT's arrays have no units in their names.
+_SIONNA = {"a": "gain", "tau": "delay_s", "doppler": "doppler_hz"}
 _PER_SECOND = {"s": 1.0, "sec": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "ps": 1e12}
 _GAIN_FORMS = (
     *(("real", "imaginary"), ("decibels", "phase"), ("power", "phase")),
@@ -130,12 +132,16 @@ def _check_values(
 def read_paths(file: Path, decimal: str | None = None, frame: str | None = None) -> PathTable:
     """The channels of `file`, in its order. `frame` names the column that tells them apart."""
     given = frame and column_name(frame)
-    table = read_table(file, lambda name: name == given or _role(name) is not None, decimal)
+    table = read_table(
+        file, lambda name: name == given or _role(name) is not None, decimal, _SIONNA
+    )
     columns = _chosen_columns(file, table.header)
     keys = [name for name in table.header if _role(name) == "frame"]
     keys = [checks.choice("frame", given, table.header)] if given else keys
     keys = ["frame"] if "frame" in keys else keys
     values = dict(zip(columns, table.numbers(list(columns.values())), strict=True))
+    is_blank = np.isnan(values["delay"]) & np.isnan(_gains(values, columns))
+    values = {role: np.where(is_blank, 0, own) for role, own in values.items()}
     _check_values(file, table, columns, values)
     gain = _gains(values, columns)
     delay = values["delay"].real / _PER_SECOND[_unit("delay", columns["delay"])]
@@ -143,7 +149,7 @@ def read_paths(file: Path, decimal: str | None = None, frame: str | None = None)
     names = pd.MultiIndex.from_arrays(
         [table.labels(key) for key in keys] or [np.zeros(len(gain), int)]
     )
-    is_padding = (gain == 0) & (delay < 0)  # as ray tracers fill up their arrays
+    is_padding = is_blank | (gain == 0) & (delay < 0)  # as ray tracers fill up their arrays
     by_row = names if len(keys) > 1 else names.get_level_values(0)
     channel, labels = by_row[~is_padding].factorize()
     if not len(labels):

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -11,14 +12,17 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.io
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from otfs_torch.files.contents import Array, Contents, numeric, plain_note
-from otfs_torch.files.raw import read_raw
+from otfs_torch.files.radios import is_meta_sink, read_meta_sink, read_wav
+from otfs_torch.files.raw import datatype_in_name, read_raw, write_raw
 from otfs_torch.files.sigmf import DATA, META, is_sigmf, read_sigmf, write_sigmf
 from otfs_torch.files.text import decode_text
 from otfs_torch.runtime.records import atomic, write_text
 
 _TEXTS = ("axes", "link")  # the notes that are not numbers
+_OF_ARRAYS = (".npy", ".npz", ".mat")
 _LARGEST_WHOLE = 2**31  # bytes of an array that its format cannot read in pieces
 
 
@@ -31,15 +35,18 @@ def _refuse_large(file: Path, name: str, size: int, instead: str) -> None:
 
 
 def sidecar_of(file: Path) -> Path:
-    """Where the notes of a `.npy` file are."""
+    """Where the notes of a `.npy` or a headerless file are."""
     return file.with_name(f"{file.name}.json")
+
+
+def _sidecar_notes(file: Path) -> dict[str, Any]:
+    sidecar = sidecar_of(file)
+    return json.loads(decode_text(sidecar.read_bytes())) if sidecar.is_file() else {}
 
 
 def _npy(file: Path, stack: ExitStack) -> Contents:
     values = np.load(file, mmap_mode="r", allow_pickle=False)
-    sidecar = sidecar_of(file)
-    notes = json.loads(decode_text(sidecar.read_bytes())) if sidecar.is_file() else {}
-    return Contents({file.stem: lambda: numeric(values)}, notes)
+    return Contents({file.stem: lambda: numeric(values)}, _sidecar_notes(file))
 
 
 def _npz(file: Path, stack: ExitStack) -> Contents:
@@ -75,7 +82,8 @@ def _add_cell(contents: Contents, name: str, parts: list[Array | None]) -> None:
 
 def _add_matlab(contents: Contents, name: str, value: Any) -> None:
     """Cells and struct arrays count from 1, as in MATLAB."""
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "OVU":
+    is_object = isinstance(value, MatlabOpaque | MatlabFunction)
+    if is_object or not isinstance(value, np.ndarray) or value.dtype.kind not in "OVU":
         contents.arrays[name] = lambda: numeric(value)
     elif value.dtype.kind == "U":
         contents.notes[name.rpartition(".")[2]] = plain_note(value)
@@ -83,7 +91,8 @@ def _add_matlab(contents: Contents, name: str, value: Any) -> None:
         for key in value.dtype.names:
             _add_matlab(contents, f"{name}.{key}", value[key].item())
     else:
-        parts = [np.asarray(part) for part in value.ravel("F")]
+        # A struct without fields holds None.
+        parts = [np.asanyarray(part) for part in value.ravel("F") if part is not None]
         for index, part in enumerate(parts, 1):
             _add_matlab(contents, f"{name}.{index}", part)
         _add_cell(contents, name, list(map(numeric, parts)))
@@ -95,7 +104,18 @@ def _mat(file: Path, stack: ExitStack) -> Contents:
         return scipy.io.loadmat(file, variable_names=[name])[name]
 
     contents = Contents()
-    for name, shape, kind in scipy.io.whosmat(file):
+    try:
+        listed = scipy.io.whosmat(file)
+    except TypeError:  # it cannot list an object, such as a string or a datetime
+        _refuse_large(file, "its arrays", file.stat().st_size, "-v7.3")
+        with warnings.catch_warnings(action="ignore"):  # all objects get one name
+            for name, value in scipy.io.loadmat(file).items():
+                if not name.startswith("__"):
+                    _add_matlab(contents, name, value)
+        return contents
+    for name, shape, kind in listed:
+        if name.startswith("__"):  # MATLAB's own store of objects
+            continue
         if kind in ("struct", "cell", "char"):
             _add_matlab(contents, name, load(name, shape))
         else:
@@ -110,7 +130,7 @@ def _dataset(dataset: h5py.Dataset, is_matlab: bool) -> Array | None:
         ("re", "im"),
         ("i", "q"),
     )
-    if not (is_compound or dataset.dtype.kind in "iufc"):
+    if not (is_compound or dataset.dtype.kind in "iufc") or "MATLAB_object_decode" in dataset.attrs:
         return None
     if dataset.attrs.get("MATLAB_empty"):
         return Array.of(np.empty((0, 0)))
@@ -171,6 +191,10 @@ def reader_of(file: Path) -> Callable[[Path, ExitStack], Contents] | None:
         return _npz
     if start.startswith((b"MATLAB 7.3", b"\x89HDF")) or h5py.is_hdf5(file):
         return _hdf5
+    if start.startswith((b"RIFF", b"RIFX", b"RF64")) and start[8:12] == b"WAVE":
+        return read_wav
+    if is_meta_sink(file):
+        return read_meta_sink
     return _mat if start.startswith(b"MATLAB") or file.suffix.lower() == ".mat" else None
 
 
@@ -215,22 +239,36 @@ def open_arrays(
             elif file.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5") and datatype is None:
                 raise ValueError(f"it does not start as a {file.suffix} file does")
             else:
-                contents = read_raw(file, datatype, channels)
+                notes = _sidecar_notes(file)
+                notes = notes if "link" in notes else {}  # only a transmit file's are known
+                contents = read_raw(file, datatype, notes.get("channels", channels))
+                contents.notes |= notes
         yield contents
+
+
+def is_for_radios(file: Path) -> bool:
+    """Whether `write_arrays` makes it a stream of samples. An unknown format is refused."""
+    suffix = file.suffix.lower()
+    if suffix not in (*_OF_ARRAYS, META, DATA) and not datatype_in_name(file):
+        raise ValueError(f"{file} must end in .npy, .npz, .mat, .sigmf-meta, .cf32, .sc16 or .cs8.")
+    return suffix not in _OF_ARRAYS
 
 
 def write_arrays(file: Path, values: Mapping[str, Any]) -> None:
     """Write named `values` as `.npz` or `.mat`.
 
-    `.npy` and SigMF take the first as their array, and keep what is no array in a file beside it.
+    The other formats take the first as their array, and keep what is no array in a file beside it.
     """
     suffix, first = file.suffix.lower(), next(iter(values.values()))
     notes = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
     if suffix in (META, DATA):
         write_sigmf(file, first, notes)
         return
-    if suffix not in (".npy", ".npz", ".mat"):
-        raise ValueError(f"{file} must end in .npy, .npz, .mat or .sigmf-meta.")
+    if suffix not in _OF_ARRAYS:
+        write_raw(file, first)
+        notes["channels"] = math.prod(first.shape[1:])
+        write_text(sidecar_of(file), json.dumps(notes, indent=1))
+        return
     with atomic(file) as unfinished, unfinished.open("wb") as stream:
         if suffix == ".npy":
             np.save(stream, first)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from otfs_torch.files.contents import Array, Contents
+from otfs_torch.runtime.records import atomic
 
 _ALIASES = {
     "cfile": "cf32", "fc32": "cf32", "complex64": "cf32", "complex": "cf32", "float32": "cf32",
@@ -17,7 +18,7 @@ _ALIASES = {
 }  # fmt: skip
 _DATATYPE = re.compile(r"([cr])(f64|f32|[iu](?:32|16|8))(?:_([lb]e))?")
 _RATE = re.compile(r"(?<![a-z\d.])(\d+(?:[.p]\d+)?)([km]?)sps(?![a-z])")
-UNTYPED = (".bin", ".dat", ".iq", ".raw")
+_GQRX = re.compile(r"gqrx_\d+_\d+_\d+_(\d+)_fc")  # date, time, frequency and sample rate
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,17 @@ class Datatype:
     @property
     def size(self) -> int:
         return self.part.itemsize * (1 + self.is_complex)
+
+    def encoded(self, samples: np.ndarray) -> np.ndarray:
+        """The inverse of `decoded`, for complex samples. What an integer cannot hold is refused."""
+        parts = np.ascontiguousarray(samples, complex).view(float)
+        if self.part.kind == "f":
+            return parts.astype(self.part)
+        half, limits = 2.0 ** (8 * self.part.itemsize - 1), np.iinfo(self.part)
+        if (peak := abs(parts).max()) > 1:
+            raise ValueError(f"The samples peak at {peak:.3g}, beyond integers' 1. Set peak=0.7.")
+        levels = np.round(parts * half + (half - 0.5) * (self.part.kind == "u"))
+        return levels.clip(limits.min, limits.max).astype(self.part)
 
     def decoded(self, parts: np.ndarray) -> np.ndarray:
         """Integers are scaled to ±1, and unsigned ones lose their offset."""
@@ -83,9 +95,11 @@ def samples_of(file: Path, datatype: Datatype, channels: int, segments: Sequence
 
 
 def datatype_in_name(file: Path) -> Datatype | None:
-    """That of the suffix, or of a word such as `sc16` in the name."""
-    words = reversed(re.split(r"[^a-z\d]+", file.name.lower()))
-    found = (Datatype.named(word) for word in words if word[:1] != "r")
+    """That of the suffix, or of a word such as `sc16` or `ci16_be` in the name."""
+    if _GQRX.search(name := file.name.lower()):
+        return Datatype.named("cf32")
+    words = reversed(re.findall(r"([a-z\d]+?)(?:(?:[_.-]|(?<=\d))([lb]e))?(?![a-z\d])", name))
+    found = (Datatype.named(f"{word}_{order or 'le'}") for word, order in words if word[:1] != "r")
     return next((datatype for datatype in found if datatype), None)
 
 
@@ -106,4 +120,14 @@ def read_raw(file: Path, datatype: str | None, channels: int) -> Contents:
         notes["sample_rate"] = (
             float(rate[1].replace("p", ".")) * {"": 1, "k": 1e3, "m": 1e6}[rate[2]]
         )
+    if rate := _GQRX.search(file.name.lower()):
+        notes["sample_rate"] = float(rate[1])
     return Contents({"received": lambda: samples}, notes, is_time=True)
+
+
+def write_raw(file: Path, samples: np.ndarray) -> None:
+    """`samples` [time] or [time, channels], in the type that the name gives."""
+    datatype = datatype_in_name(file)
+    assert datatype
+    with atomic(file) as partial:
+        datatype.encoded(samples).tofile(partial)

@@ -78,10 +78,10 @@ def _segments(meta: Mapping[str, Any], size: int, each: int) -> list[Segment]:
     for capture, start, stop, header in zip(
         captures, starts, [*starts[1:], total], headers, strict=True
     ):
-        if "core:global_index" in capture:
-            index = _whole(capture, "global_index")
-            origin = index - first if origin is None else origin
-            first = max(first, index - origin)
+        # Where it is omitted, the schema takes it for the capture's `sample_start`.
+        index = _whole(capture, "global_index", _whole(capture, "sample_start"))
+        origin = index if origin is None else origin
+        first = max(first, index - origin)
         segments.append(Segment(first, stop - start, header + start * each))
         first += stop - start
     return segments

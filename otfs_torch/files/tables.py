@@ -2,7 +2,7 @@
 
 import csv
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -34,7 +34,7 @@ class Table(Protocol):
 class _ArrayTable:
     """A file's equal arrays as columns. Arrays [frames, rows] gain the column `frame`."""
 
-    def __init__(self, file: Path, is_known: Known) -> None:
+    def __init__(self, file: Path, is_known: Known, dialect: Mapping[str, str]) -> None:
         with open_arrays(file) as contents, damage_named(file):
             opened = {name: load() for name, load in contents.arrays.items()}
             named = {column_name(k.rpartition(".")[2]): x for k, x in opened.items() if x}
@@ -42,8 +42,12 @@ class _ArrayTable:
                 raise ValueError(
                     f"{file} has two arrays of one name. Keep one list of paths in it."
                 )
+            is_dialect = bool(dialect) and dialect.keys() <= named.keys()
+            named = {dialect.get(k, k): x for k, x in named.items()} if is_dialect else named
             self.header = list(named) if any(map(is_known, named)) else []
             self._columns = {k: x.whole().squeeze() for k, x in named.items() if is_known(k)}
+        if is_dialect:
+            self._join_parts()
         shapes = {name: values.shape for name, values in self._columns.items()}
         widest = max(shapes.values(), key=len, default=())
         if len(widest) == 2 and shapes.get("frame", widest[:1]) == widest[:1]:
@@ -52,8 +56,16 @@ class _ArrayTable:
             self.header = list(dict.fromkeys([*self.header, "frame"]))
         if len(set(shapes.values())) > 1 or len(widest) > 2:
             raise ValueError(
-                f"{file} has arrays of {shapes}, but all must be [paths] or [frames, paths]."
+                f"{file} has arrays of {shapes}, but all must be [paths] or [frames, paths]. "
+                "Keep one pair of antennas."
             )
+
+    def _join_parts(self) -> None:
+        """An array [2, ...] with an axis more than the others holds real and imaginary parts."""
+        fewest = min(values.ndim for values in self._columns.values())
+        for name, values in self._columns.items():
+            if values.ndim > fewest and len(values) == 2 and not np.iscomplexobj(values):
+                self._columns[name] = values[0] + 1j * values[1]
 
     def numbers(self, columns: Sequence[str]) -> list[np.ndarray]:
         return [self.labels(column) * 1.0 for column in columns]
@@ -81,10 +93,16 @@ def _is_workbook(file: Path) -> bool:
         return "[Content_Types].xml" in archive.namelist()
 
 
-def read_table(file: Path, is_known: Known, decimal: str | None = None) -> Table:
+def read_table(
+    file: Path,
+    is_known: Known,
+    decimal: str | None = None,
+    dialect: Mapping[str, str] | None = None,
+) -> Table:
     """The table in `file`, whose header is found by the names for which `is_known` holds.
 
-    Its `header` is empty if the file has no such name.
+    Its `header` is empty if the file has no such name. Arrays that have all the names of `dialect`
+    are renamed by it.
     """
     if not file.is_file():
         raise FileNotFoundError(f"file={file} does not exist. Give the path of a table.")
@@ -98,7 +116,7 @@ def read_table(file: Path, is_known: Known, decimal: str | None = None) -> Table
             raise ValueError(f"{file} has {len(tables)} filled sheets, but one table was expected.")
         return max(tables, key=lambda table: len(table.header))
     if reader_of(file):
-        return _ArrayTable(file, is_known)
+        return _ArrayTable(file, is_known, dialect or {})
     raw = file.read_bytes()
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{file} is a workbook of the old kind. Save it as .xlsx or CSV.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +10,8 @@ import scipy.fft
 from scipy.signal import CZT
 
 _MARGIN = 192  # samples at the link's rate on each side of a stretch, for the filter's tails
+# Of the link's band. Its edge holds a subcarrier, which a Doppler would move beyond an exact cut.
+_BAND = 1.03
 _DC_SAMPLES = 2**16
 
 
@@ -21,11 +23,13 @@ class Place:
         start: of its first sample, in the capture's own samples.
         offset: of its frequency, in cycles a sample of the link.
         clock: by what share the capture's rate is above the stated one.
+        backoff: how many of each symbol's last samples are taken from its prefix instead.
     """
 
     start: float
     offset: float = 0.0
     clock: float = 0.0
+    backoff: int = 0
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,10 @@ class Capture:
     read: Callable[[int, int], np.ndarray]
     length: int
     ratio: float
+
+    def swapped(self) -> "Capture":
+        """With I and Q the other way round."""
+        return replace(self, read=lambda first, stop: 1j * self.read(first, stop).conj())
 
     def _without_dc(self, first: int, stop: int) -> np.ndarray:
         """With zeros beyond the capture's ends. The DC is the mean of a longer stretch."""
@@ -57,7 +65,7 @@ class Capture:
             math.ceil(max(starts) + (count + _MARGIN) * self.ratio) - first
         )
         raw, found = self._without_dc(first, first + size), []
-        half = int(size / 2 / max(self.ratio, 1))
+        half = int(size / 2 / max(self.ratio / _BAND, 1))
         bins = np.arange(-half, half + (2 * half < size))
         for place in places:
             step, lead = self.ratio * (1 + place.clock), place.start - first

@@ -114,7 +114,7 @@ class Calibration:
             Observation(pilot, data, noise_var=noise, pilot_energy=pilot_energy), scale
         )
 
-    def _pilot_removed(self, channel: Channel, seen: Observation) -> Tensor:
+    def pilot_removed(self, channel: Channel, seen: Observation) -> Tensor:
         link, layout = self._link, self.layout
         frames = layout.as_frames(seen.pilot.reshape(self._pilot.shape))
         if layout.waveform is not link.waveform:
@@ -130,7 +130,7 @@ class Calibration:
     def _data_power(self, channel: Channel, seen: Observation) -> Tensor:
         """The received data's energy over that which unit symbols would have: [B]."""
         is_shared = self.layout.shares_frame
-        data = self._pilot_removed(channel, seen) if is_shared else self._separate_data(seen)
+        data = self.pilot_removed(channel, seen) if is_shared else self._separate_data(seen)
         shape = (self._link.tx_antennas, *self._link.grid.shape)
         expected = energy(
             respond(channel, unit_probe(shape, data) * self._link.data_mask.to(data.device)), 3
@@ -143,7 +143,7 @@ class Calibration:
 
         Also the detected data's best-fitting amplitude [B], which is one if the levels are right.
         """
-        left = self._pilot_removed(channel, found.seen)
+        left = self.pilot_removed(channel, found.seen)
         if self._data is None:
             return left, torch.ones_like(found.scale)
         link, is_shared = self._link, self.layout.shares_frame

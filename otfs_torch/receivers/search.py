@@ -1,7 +1,8 @@
 """Finds where known samples occur in a capture, at any frequency offset."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -13,11 +14,12 @@ _FALSE_ALARM = 32.0  # times the mean match of noise, which noise passes once in
 _RIVAL = 0.7  # of the best match: what comes this close may be the true place
 _MOST_RIVALS = 48
 _BLOCK = 2**15
+_FINER = 8  # steps of frequency within the template's resolution
 
 
 @dataclass(frozen=True)
 class Search:
-    """Looks for `template` at frequency offsets of up to `reach` cycles a sample either way.
+    """Looks for `template` at frequency offsets of up to `reach` cycles a sample from `centre`.
 
     Occurrences are at least `period` samples apart. Times count the link's samples.
     """
@@ -26,11 +28,12 @@ class Search:
     template: np.ndarray
     reach: float
     period: int
+    centre: float = 0.0
 
     def _matches(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """At each start, the best match over the power there, and its frequency offset."""
         length = len(self.template)
-        place = Place(first * self.capture.ratio)
+        place = Place(first * self.capture.ratio, self.centre)
         samples = self.capture.stretches([place], count + length)[0]
         total = np.append(0, np.square(abs(samples)).sum(0).cumsum())
         best, offsets = np.zeros(count), np.zeros(count)
@@ -49,13 +52,44 @@ class Search:
             match = (np.square(match.real) + np.square(match.imag)).sum(0)
             offsets[match > best] = shift / size
             best = np.maximum(best, match)
-        return best * total[-1] / level, offsets
+        return best * total[-1] / level, self.centre + offsets
 
-    def next_rivals(self, earliest: int) -> list[Place]:
+    def _spectra(self, places: Sequence[Place]) -> tuple[np.ndarray, np.ndarray]:
+        """The match [places, offsets] at each further frequency offset, and those offsets."""
+        length = len(self.template)
+        size = scipy.fft.next_fast_len(_FINER * length)
+        despread = self.capture.stretches(places, length) * self.template.conj()
+        return np.square(abs(scipy.fft.fft(despread, size))).sum(1), scipy.fft.fftfreq(size)
+
+    def refined(self, place: Place) -> Place:
+        """The best match between the search's steps, which is the same wherever a frame starts."""
+        step = self.capture.ratio / 4
+        places = [replace(place, start=place.start + step * i) for i in range(-4, 5)]
+        match, offsets = self._spectra(places)
+        near = np.arange(-_FINER, _FINER + 1)
+        inner = match[1:-1, near[1:-1]]
+        row, column = (int(x) + 1 for x in np.unravel_index(inner.argmax(), inner.shape))
+        match = match[:, near]
+        late = row - 4 + _vertex(*match[row - 1 : row + 2, column])
+        above = near[column] + _vertex(*match[row, column - 1 : column + 2])
+        return Place(place.start + step * late, place.offset + above * offsets[1])
+
+    def look_alike(self, lag: int) -> float | None:
+        """The frequency offset with which the template, `lag` samples on, looks like itself."""
+        length = len(self.template)
+        if abs(lag) >= length:
+            return None
+        size = scipy.fft.next_fast_len(_FINER * length)
+        moved = np.pad(self.template, length)[length + lag :][:length]
+        match = abs(scipy.fft.fft(moved * self.template.conj(), size))
+        is_alike = match.max() > _RIVAL**2 * np.square(abs(self.template)).sum()
+        return float(scipy.fft.fftfreq(size)[match.argmax()]) if is_alike else None
+
+    def next_rivals(self, earliest: int, latest: float = math.inf) -> list[Place]:
         """The places that may be the first occurrence from `earliest` on, the likeliest first."""
         ratio, period = self.capture.ratio, self.period
         block = period  # the next one often follows at once
-        while earliest * ratio < self.capture.length:
+        while earliest < min(self.capture.length / ratio, latest):
             match, offsets = self._matches(earliest, block + period)
             if len(above := np.flatnonzero(match[:block] > _FALSE_ALARM)):
                 stop = int(above[0]) + period - 4  # before the occurrence after it
@@ -65,3 +99,9 @@ class Search:
                 return [Place((earliest + int(i)) * ratio, float(offsets[i])) for i in ranked]
             earliest, block = earliest + block, max(_BLOCK, period)
         return []
+
+
+def _vertex(before: float, peak: float, after: float) -> float:
+    """Where the parabola through three even steps peaks, in steps from the middle."""
+    bend = before - 2 * peak + after
+    return float(np.clip((before - after) / (2 * bend), -1, 1)) if bend < 0 else 0.0

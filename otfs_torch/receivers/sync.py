@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
 import numpy as np
 import torch
@@ -18,19 +20,32 @@ from otfs_torch.link.samples import frame_samples, from_samples, to_samples
 from otfs_torch.receivers.capture import Capture, Place
 from otfs_torch.receivers.levels import OVERSHOOT, Calibration
 from otfs_torch.receivers.search import Search
+from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.measure import measure
 from otfs_torch.sensing.reading import NOMINAL_NOISE
 from otfs_torch.sensing.solvers.least_squares import echo_of
 
 _SUBCARRIERS = 5  # the largest frequency offset, either way
+_WHOLE_BAND, _PROBED = 0.5, 2**17  # cycles a sample, and the samples in which those are tried
 _MOST_TRIES = 6  # along each axis, to bring all paths within the spread
 _CLEAR = 0.25  # of the decision error of garbage: below it, no other place need be tried
 _WEAKEST_DB = -25  # against the strongest path, for a path to set the timing
 # In noise variances: what noise alone seldom gives a path, what it lets one more path explain, and
 # what it seldom lets one place explain beyond another.
 _SURE_PATH, _COST_OF_A_PATH, _SURELY_BETTER = 15, 8, 20
+# Of the pilot's energy: a radio's filters fit no better, and the rest must not pass for paths.
+_MISFIT = 4e-4
+_RIDGE = 4  # samples for each Doppler bin: how far a flat chirp can trade within the offsets
+_AT_ONCE = 16  # places that the data is asked about
+_MOST_BACKOFF = 2  # samples
+_STILL_SENDING = 0.8  # of a frame's power
 _CLOCKS = (-40e-6, 0.0, 40e-6)
 _DRIFT_MATTERS = 4096  # samples in a frame
+
+
+def _with_misfit(measurement: Measurement) -> Measurement:
+    least = _MISFIT * energy(measurement.values).mean(-1).max()
+    return replace(measurement, noise=measurement.noise.maximum(least))
 
 
 class Synchroniser:
@@ -39,10 +54,13 @@ class Synchroniser:
     A search gives the strongest path of a frame. The frame's start and frequency are then moved
     until the pilot's fit is best, and so that the first path has no delay and the Dopplers are
     centred. A pilot repeats itself from symbol to symbol and from subcarrier to subcarrier, so
-    without a preamble the data chooses among those places.
+    without a preamble the data chooses among those places. Offsets are searched around `centre`,
+    in cycles a sample.
     """
 
-    def __init__(self, link: Link, capture: Capture, prefix: int, has_preamble: bool) -> None:
+    def __init__(
+        self, link: Link, capture: Capture, prefix: int, has_preamble: bool, centre: float = 0.0
+    ) -> None:
         waveform = link.layout.waveform
         if link.tx_antennas > 1 and not has_preamble:
             raise ValueError("With several transmit antennas, sync=true needs preamble=true.")
@@ -62,14 +80,38 @@ class Synchroniser:
             most = round(reach / repeat)
             self._aliases = [repeat * i for i in sorted(range(-most, most + 1), key=abs)]
             reach = repeat / 2
-        self._search = Search(capture, template.numpy(), reach, self._lead + self._count)
+        self._search = Search(capture, template.numpy(), reach, self._lead + self._count, centre)
+        self._look_alike = cache(self._search.look_alike)
         self._bin = link.waveform.doppler_resolution * link.grid.delay_resolution
         self._newton = Newton(link, max_paths=12, overshoot=OVERSHOOT)
+
+    def find_signal(self, may_swap: bool) -> bool:
+        """Where the search finds no preamble, turn it to the band's other offsets, and with
+        `may_swap` to I and Q the other way round. Gives whether it swapped them."""
+        usual = self._search
+        captures = [self._capture, *[self._capture.swapped()] * may_swap]
+        for reach, capture in product([usual.reach, _WHOLE_BAND] if self._lead else [], captures):
+            search = replace(usual, capture=capture, reach=reach)
+            if rivals := search.next_rivals(-preamble.QUIET, _PROBED):
+                centre = usual.centre if reach == usual.reach else rivals[0].offset
+                self._capture, self._search = (
+                    capture,
+                    replace(usual, capture=capture, centre=centre),
+                )
+                return capture is not usual.capture
+        return False
 
     def frames(self, places: Sequence[Place]) -> Tensor:
         """The frames [places, rx, M, columns] at nearby `places`, as an observation holds them."""
         samples = torch.from_numpy(self._capture.stretches(places, self._count))
-        return self._link.layout.as_seen(from_samples(self._link.layout.waveform, samples))
+        waveform = self._link.layout.waveform
+        for own, place in zip(samples, places, strict=True):
+            if place.backoff:
+                symbols = own[:, self._prefix :].unflatten(-1, (waveform.grid.doppler_bins, -1))
+                symbols[..., -place.backoff :] = symbols[..., : waveform.symbol_prefix][
+                    ..., -place.backoff :
+                ]
+        return self._link.layout.as_seen(from_samples(waveform, samples))
 
     def _moved(self, place: Place, delay: float = 0.0, doppler: float = 0.0) -> Place:
         """So that what was at this delay and Doppler, in bins, comes to zero."""
@@ -84,7 +126,7 @@ class Synchroniser:
     def _explained(self, places: Sequence[Place], newton: Newton | None = None) -> Tensor:
         """How well paths within the spread explain the pilot at each place: more is better."""
         seen = self._seen(places)
-        measurement = measure(self._link, seen)
+        measurement = _with_misfit(measure(self._link, seen))
         fit = (newton or self._newton).fit_paths(measurement)
         echo = energy(measurement.values, 2) - energy(
             measurement.values - echo_of(measurement, fit), 2
@@ -97,13 +139,15 @@ class Synchroniser:
         def tries(low: float, high: float) -> np.ndarray:
             return np.linspace(low, high, min(math.ceil(high - low) + 1, _MOST_TRIES))
 
-        delays, dopplers = tries(0, spread.max_delay), tries(spread.min_doppler, spread.max_doppler)
+        # The strongest path fits best on a whole sample.
+        delays = tries(0, round(spread.max_delay)).round()
+        dopplers = tries(spread.min_doppler, spread.max_doppler)
         places = [self._moved(place, -d, -v) for d in delays for v in dopplers]
         return places[int(self._explained(places).argmax())]
 
     def _centred(self, place: Place) -> Place:
         link, measurement = self._link, measure(self._link, self._seen([place]), NOMINAL_NOISE)
-        fit = self._newton.fit_paths(measurement)
+        fit = self._newton.fit_paths(_with_misfit(measurement))
         strength = power(fit.gain[0]).mean((0, 1))
         counts = strength >= max(
             strength.max() * 10 ** (_WEAKEST_DB / 10), _SURE_PATH * measurement.noise[0]
@@ -128,7 +172,7 @@ class Synchroniser:
         best = self._centred(self._within_spread(rivals[0]))
         if self._lead:
             return best
-        expected = before.offset if before else 0.0
+        expected = before.offset if before else self._search.centre
         aliases = sorted(self._aliases, key=lambda alias: abs(best.offset + alias - expected))
         places = [replace(best, offset=best.offset + alias) for alias in aliases]
         if not self._link.layout.shares_frame:  # only a fractional delay tells them apart
@@ -137,27 +181,30 @@ class Synchroniser:
         elif self._decision_errors(places[:1])[0] < _CLEAR:
             chosen = places[0]
         else:
-            symbol = (
-                self._capture.ratio
-                * frame_samples(self._link.waveform)
-                / self._link.grid.doppler_bins
-            )
-            apart = [
-                (rival.start - rivals[0].start, rival.offset - rivals[0].offset) for rival in rivals
-            ]
-            if self._link.layout.points:
-                apart = [(symbol * i, 0.0) for i in {round(start / symbol) for start, _ in apart}]
-            groups = (
-                [Place(x.start + start, x.offset + offset) for x in places]
-                for start, offset in apart
-            )
-            tried = [
-                (float(error), x)
-                for own in groups
-                for error, x in zip(self._decision_errors(own), own, strict=True)
-            ]
-            chosen = min(tried, key=lambda entry: entry[0])[1]
+            chosen = self._clearest(self._look_alikes(places, rivals, expected))
         return best if chosen == best else self._centred(chosen)
+
+    def _look_alikes(self, own: list[Place], rivals: list[Place], expected: float) -> list[Place]:
+        """All places whose pilot looks like that at `own`, the likeliest first."""
+        link, ratio, search = self._link, self._capture.ratio, self._search
+        lags = [(rival.start - rivals[0].start) / ratio for rival in rivals]
+        if link.layout.points:
+            symbol = frame_samples(link.waveform) / link.grid.doppler_bins
+            steps = sorted({round(lag / symbol) for lag in lags}, key=abs)
+            return [self._moved(place, symbol * step) for step in steps for place in own]
+        # A chirp trades time for frequency, and the search shows only some steps of that ridge.
+        ridge = _RIDGE * link.grid.doppler_bins
+        near = {round(lag) + step for lag in lags for step in range(-ridge, ridge + 1)}
+        shifts = [(lag, f) for lag in sorted(near) if (f := self._look_alike(lag)) is not None]
+        places = [Place(own[0].start + lag * ratio, own[0].offset + f) for lag, f in shifts]
+        places = [x for x in places if abs(x.offset - search.centre) < 1.1 * search.reach]
+        return sorted(places, key=lambda place: abs(place.offset - expected)) or own
+
+    def _clearest(self, places: list[Place]) -> Place:
+        errors: list[float] = []
+        while len(errors) < len(places) and min(errors, default=1) >= _CLEAR:
+            errors += self._decision_errors(places[len(errors) :][:_AT_ONCE]).tolist()
+        return places[int(np.argmin(errors))]
 
     def _first_whole(self, place: Place) -> Place:
         """In a capture that starts inside a frame, its pulses run on into the next frame's."""
@@ -180,20 +227,60 @@ class Synchroniser:
         clock = float(np.clip(-slope / (2 * bend), -1e-4, 1e-4)) if bend < 0 else 0.0
         return self._centred(Place(place.start - clock * half, place.offset, clock))
 
+    def _with_backoff(self, place: Place) -> Place:
+        """A fractional delay brings the next symbol into the last samples of this one. Their copies
+        in the prefix are free of that, but have older Dopplers' phases, so the data chooses."""
+        most = min(self._link.waveform.symbol_prefix, _MOST_BACKOFF)
+        if not most or not self._link.layout.shares_frame:
+            return place
+        places = [replace(place, backoff=backoff) for backoff in range(most + 1)]
+        return places[int(self._decision_errors(places).argmin())]
+
+    def _cut_short(self, before: Place, after: Place) -> Place | None:
+        """Where a signal lies between two frames that is too short for a whole one."""
+        length = self._count * self._capture.ratio
+        between = replace(before, start=before.start + length)
+        if self._lead or not length / 2 < after.start - between.start < length:
+            return None
+        levels = [
+            np.square(abs(self._capture.stretches([place], self._count // 2))).mean()
+            for place in (between, after)
+        ]
+        return between if levels[0] > _STILL_SENDING * levels[1] else None
+
     @torch.no_grad()
     def places(self) -> Iterator[Place]:
         """Of each whole frame, in order."""
         ratio, before = self._capture.ratio, None
         slack = self._prefix + self._link.spread.window.delays[-1] + 4
         earliest = -self._count if not self._lead else -slack
-        while rivals := self._search.next_rivals(earliest):
-            rivals = [self._moved(rival, self._lead) for rival in rivals]
-            place = self._chosen(rivals, before)
+        while place := self._after_a_loss(before) or self._next(earliest, before):
             if earliest < -slack and place.start < self._count * ratio:
                 place = self._first_whole(place)
-            place = self._with_clock(place)
-            end = place.start / ratio + self._count
-            if place.start / ratio > -self._prefix - 1 and end < self._capture.length / ratio + 2:
+            place = self._with_backoff(self._with_clock(place))
+            start, last, before = place.start / ratio, before, None
+            if start > -self._prefix - 1 and start + self._count < self._capture.length / ratio + 2:
+                if last and (cut := self._cut_short(last, place)):
+                    yield cut
                 before = place
                 yield place
+            # A preamble also marks a frame that follows one which lost samples.
+            end = start + self._count * (not self._lead)
             earliest = max(round(end) - slack, earliest + slack)
+
+    def _next(self, earliest: int, before: Place | None) -> Place | None:
+        if not (rivals := self._search.next_rivals(earliest)):
+            return None
+        rivals[0] = self._search.refined(rivals[0])
+        return self._chosen([self._moved(rival, self._lead) for rival in rivals], before)
+
+    def _after_a_loss(self, before: Place | None) -> Place | None:
+        """A clear frame that starts within the frame `before`, since that has lost samples."""
+        if not before or self._lead or not self._link.layout.shares_frame:
+            return None
+        if self._decision_errors([before]) < _CLEAR:
+            return None
+        middle = before.start / self._capture.ratio + self._count / 2
+        place = self._next(round(middle), before)
+        is_within = place and 0 < place.start / self._capture.ratio - middle < self._count / 2
+        return place if place and is_within and self._decision_errors([place]) < _CLEAR else None

@@ -1,6 +1,6 @@
 """From a recording's frames to its files, a batch at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.link.link import Link
+from otfs_torch.receivers.band_edge import with_even_edges
 from otfs_torch.receivers.levels import Calibration
+from otfs_torch.recordings.advice import GUESSED, NO_FRAME
 from otfs_torch.recordings.diagnosis import causes
 from otfs_torch.recordings.findings import Findings, collecting
 from otfs_torch.recordings.recording import Recording, checked_level
-from otfs_torch.recordings.sent import bit_errors
+from otfs_torch.recordings.sent import bit_errors, is_a_guess
 
 Levels = Mapping[str, tuple[Tensor | None, str]]
 
@@ -26,17 +28,19 @@ class Analysis:
     Attributes:
         table: the rows of `levels.csv`.
         ber: of the first estimator, if the sent bits are known.
+        settled: the settings that no advice may name.
     """
 
     table: pd.DataFrame
     findings: dict[str, Findings]
     ber: float | None
+    settled: Container[str] = ()
 
     @property
     def problems(self) -> list[str]:
         """Why frames do not fit, each cause with its frames."""
         if self.table.empty:
-            return ["No frame was found. Check sample_rate, datatype and the link's settings."]
+            return [NO_FRAME.told(self.settled)]
         bad, found = self.table[~self.table["fits"]], []
         for _, own in bad.groupby(
             bad["cause"].str.replace(r"=[\d.e+-]+", "", regex=True), sort=False
@@ -75,6 +79,7 @@ def analyse(
     parts: Sequence[range],
     device: str,
     out: Path,
+    settled: Container[str] = (),
 ) -> Analysis:
     """Estimate the frames of each of `parts` on `device`, and write the paths and bits to `out`."""
     rows = []
@@ -83,17 +88,23 @@ def analyse(
     ) as findings:
         for part in parts:
             pilot, data = recording.read(part)
-            calibration = Calibration(
-                link, pilot.to(device), data if data is None else data.to(device)
-            )
-            stated = (
+            noise_var, pilot_energy = (
                 x if x is None else x[part.start : part.stop].to(device) for x, _ in levels.values()
             )
-            found = calibration.calibrate(*stated)
-            why = [
-                cause and (recording.suspicion or cause)
-                for cause in causes(link, calibration, found)
-            ]
+            pilot = pilot.to(device)
+            pilot = with_even_edges(link, pilot, pilot_energy) if recording.is_searched else pilot
+            calibration = Calibration(link, pilot, data if data is None else data.to(device))
+            found = calibration.calibrate(noise_var, pilot_energy)
+            misfits, compared = causes(link, calibration, found), {}
+            bits, *_ = (own.add(calibration, found, part.start) for own in findings.values())
+            if sent is not None and bits is not None:
+                nearest, errors = bit_errors(bits.cpu(), sent)
+                compared = {"sent_frame": nearest, "bit_errors": errors}
+                guessed = is_a_guess(errors, link.frame_bits, len(sent)).tolist()
+                misfits = [
+                    x or (GUESSED if y else None) for x, y in zip(misfits, guessed, strict=True)
+                ]
+            why = [(recording.suspicion or x.told(settled)) if x else "" for x in misfits]
             places = [recording.pilot.place(frame) for frame in part]
             columns = {
                 "frame": part,
@@ -106,11 +117,8 @@ def analyse(
                 ],
                 "cause": why,
             }
-            bits, *_ = (own.add(calibration, found, part.start) for own in findings.values())
-            if sent is not None and bits is not None:
-                columns["sent_frame"], columns["bit_errors"] = bit_errors(bits.cpu(), sent)
-            rows.append(pd.DataFrame(columns))
+            rows.append(pd.DataFrame(columns | compared))
     names = ("frame", "noise_var", "pilot_energy", "fits", "start", "frequency_offset_hz", "cause")
     table = pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(columns=names)
     ber = table["bit_errors"].mean() / link.frame_bits if "bit_errors" in table else None
-    return Analysis(table, findings, ber)
+    return Analysis(table, findings, ber, settled)

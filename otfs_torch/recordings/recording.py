@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,8 @@ class ReadOptions:
         sample_rate: in hertz.
         start, length: the samples to use, at the file's own rate.
         sync: search for the frames, which a `preamble` may lead.
+        frequency_offset: in hertz, around which that search looks.
+        swap_iq: whether I and Q are swapped. By default a preamble tells.
     """
 
     variable: str | Sequence[str] | None = None
@@ -56,6 +58,8 @@ class ReadOptions:
     length: int | None = None
     sync: bool = False
     preamble: bool = False
+    frequency_offset: float | None = None
+    swap_iq: bool | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("prefix", 0), ("start", 0), ("length", 1)):
@@ -65,6 +69,10 @@ class ReadOptions:
             checks.positive("sample_rate", self.sample_rate)
         checks.flag("sync", self.sync)
         checks.flag("preamble", self.preamble)
+        if self.frequency_offset is not None:
+            checks.number("frequency_offset", self.frequency_offset)
+        if self.swap_iq is not None:
+            checks.flag("swap_iq", self.swap_iq)
 
 
 class Recording:
@@ -73,6 +81,7 @@ class Recording:
     Attributes:
         remarks: what a reader should know of how the file was read.
         suspicion: a likely cause for frames that do not fit, from the file's own notes.
+        is_searched: whether its frames are searched for.
         samples: how many it holds in time, at its own rate, or zero.
     """
 
@@ -85,11 +94,12 @@ class Recording:
         self._axes = re.findall("[a-z]+", str(axes).lower()) if axes else None
         self._prefix = self._number("prefix") if reading.prefix is None else reading.prefix
         self._has_preamble = reading.preamble or bool(self._number("preamble"))
+        self.is_searched = reading.sync or self._has_preamble or bool(reading.frequency_offset)
         self._ratio, layout = self._rate_ratio(), link.layout
         name, array = main_array(file, contents, reading.variable)
         self.pilot: StoredFrames | FoundFrames
         self.data = None
-        if reading.sync or self._has_preamble:
+        if self.is_searched:
             self.pilot = self._found_frames(name, array)
             return
         self.pilot = self._frames(name, array, layout.waveform, layout.in_time_frequency)
@@ -123,8 +133,16 @@ class Recording:
         with damage_named(self.file):
             return array.whole().ravel()
 
-    def _number(self, name: str) -> int | None:
+    def _scalar(self, name: str) -> np.ndarray | None:
+        """The one real number called `name`. A user's array or text of that name is not meant."""
+        array = self._open(self._names[name]) if name in self._names else None
+        if name in self._names and not (array and math.prod(array.shape) == 1):
+            return None
         values = self._values(name)
+        return values if values is not None and values.dtype.kind in "biuf" else None
+
+    def _number(self, name: str) -> int | None:
+        values = self._scalar(name)
         return None if values is None else checks.whole(f"{self.file}: {name}", int(values[0]), 0)
 
     def level(self, name: str) -> Tensor | None:
@@ -140,7 +158,7 @@ class Recording:
         return torch.from_numpy(values.real.astype(float)).expand(len(self))
 
     def _stated_rate(self, name: str) -> float | None:
-        stated = self._values(name)
+        stated = self._values(name) if name == "sample_rate" else self._scalar(name)
         if stated is None or not len(stated):
             return None
         return checks.positive(f"{self.file}: {name}", stated[0].item())
@@ -152,7 +170,7 @@ class Recording:
         if rate is None:
             is_sure = False  # such a variable may well mean something else
             rate = next(filter(None, map(self._stated_rate, _RATE_NAMES)), expected)
-        if not (reading.sync or self._has_preamble or math.isclose(rate, expected, rel_tol=1e-4)):
+        if not (self.is_searched or math.isclose(rate, expected, rel_tol=1e-4)):
             self.suspicion = (
                 f"{self.file} is sampled at {rate:g} Hz, but delay_bins · spacing = {expected:g} "
                 "Hz was expected. Set sync=true to resample it, or grid.delay_bins and "
@@ -177,7 +195,9 @@ class Recording:
         array = array if self._contents.is_time else array.paired()
         if not array.is_complex:
             raise ValueError(f"{what} is real, but complex (I + jQ) samples were expected.")
-        return array
+        if not self._reading.swap_iq:
+            return array
+        return replace(array, read=lambda index: 1j * array.read(index).conj())
 
     def _stream(self, name: str, array: Array) -> tuple[Array, int]:
         """The samples from `start` on of an array [time] or [time, antennas], and its time axis."""
@@ -209,7 +229,10 @@ class Recording:
         waveform = self._link.layout.waveform
         prefix = self._periods(waveform)[0] - frame_samples(waveform)
         capture = Capture(read, stream.shape[axis], self._ratio)
-        synchroniser = Synchroniser(self._link, capture, prefix, self._has_preamble)
+        centre = (self._reading.frequency_offset or 0) * self._link.grid.delay_resolution
+        synchroniser = Synchroniser(self._link, capture, prefix, self._has_preamble, centre)
+        if synchroniser.find_signal(may_swap=self._reading.swap_iq is None):
+            self.remarks.append("I and Q were swapped, which was undone.")
         return FoundFrames(synchroniser, list(synchroniser.places()), self._reading.start or 0)
 
     def _periods(self, waveform: Waveform) -> tuple[int, ...]:

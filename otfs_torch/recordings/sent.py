@@ -1,6 +1,7 @@
 """What a transmit file says was sent."""
 
 import json
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from otfs_torch.link import preamble
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import frame_samples, from_samples, usual_prefix
 
+_CHANCE = 14.0  # minus the logarithm of the chance that a guess passes
+
 
 @dataclass(frozen=True)
 class Sent:
@@ -24,6 +27,7 @@ class Sent:
     pilot_energy: float | None
     prefix: int | None
     has_preamble: bool
+    scale: float = 1.0
 
     @classmethod
     def read(cls, file: Path) -> "Sent":
@@ -34,9 +38,8 @@ class Sent:
                 return array.whole().item() if array else contents.notes.get(name)
 
             link = json.loads(contents.notes.get("link", "{}"))
-            return cls(
-                file, link, number("pilot_energy"), number("prefix"), bool(number("preamble"))
-            )
+            levels = number("pilot_energy"), number("prefix"), bool(number("preamble"))
+            return cls(file, link, *levels, number("scale") or 1.0)
 
     def bits(self, link: Link) -> Tensor | None:
         """Each frame's bits [frames, bits], or None if the file holds pilots alone."""
@@ -46,12 +49,17 @@ class Sent:
             array = contents.arrays[names[0]]()
             assert array
             values = torch.from_numpy(np.array(array.whole()))
+            if packed := contents.notes.get("packed_bits"):
+                unpacked = np.unpackbits(np.frombuffer(bytes.fromhex(packed), np.uint8))
+                count = contents.notes["frames"]
+                if 0 <= len(unpacked) - count * link.frame_bits < 8:
+                    return torch.from_numpy(unpacked[: count * link.frame_bits].reshape(count, -1))
         if names[0] == "bits":
             if values[0].numel() == link.frame_bits:
                 return values.flatten(1).to(torch.uint8)
         elif not layout.shares_frame:
             return None
-        elif (frames := self._frames(link, values)) is not None:
+        elif (frames := self._frames(link, values / self.scale)) is not None:
             on_data = layout.on_data(frames - (self.pilot_energy or 0) ** 0.5 * layout.pilot)
             bits = link.constellation.decide(on_data)
             if (link.constellation.map(bits) - on_data).abs().max() < 1e-2:
@@ -81,3 +89,9 @@ def bit_errors(found: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
     """
     agreement, nearest = ((2.0 * found - 1) @ (2.0 * sent - 1).T).max(-1)
     return nearest, ((found.shape[-1] - agreement) / 2).round().long()
+
+
+def is_a_guess(errors: Tensor, bits: int, frames: int) -> Tensor:
+    """Whether the nearest of `frames` unrelated frames could give so few `errors` in `bits`."""
+    by_chance = math.sqrt(bits * (math.log(frames) + _CHANCE) / 2)  # Hoeffding's bound
+    return errors > max(bits / 2 - by_chance, bits / 4)

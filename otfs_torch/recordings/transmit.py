@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.files.arrays import write_arrays
+from otfs_torch.files.arrays import is_for_radios, write_arrays
 from otfs_torch.linalg.tensors import power
 from otfs_torch.link import preamble
 from otfs_torch.link.frames import Frames
@@ -17,6 +18,8 @@ from otfs_torch.link.samples import to_samples, usual_prefix
 from otfs_torch.link.transmitter import transmit
 from otfs_torch.recordings.axes import frame_axes
 from otfs_torch.runtime import checks
+
+_USUAL_PEAK = 0.7  # radios clip at 1, and their interpolation overshoots the samples
 
 
 def export_transmit(
@@ -27,17 +30,21 @@ def export_transmit(
     prefix: int | None,
     with_preamble: bool = False,
     link_settings: Mapping[str, Any] | None = None,
+    peak: float | str | None = "auto",
 ) -> None:
     """Write the pilot frames of `frames`, with their data, in the "time" or "delay_doppler" domain.
 
-    `.npz` and `.mat` also hold the bits and any separate data frames. SigMF is always in time,
-    and so is a file `with_preamble`. `link_settings` are kept in it for the receiver.
+    `.npz` and `.mat` also hold the bits and any separate data frames. SigMF and headerless files
+    are always in time, and so is a file `with_preamble`. `link_settings` are kept in it for the
+    receiver. The samples are scaled to the magnitude `peak`; "auto" does so for radios' formats.
     """
     link, layout = frames.link, frames.link.layout
-    is_sigmf = file.suffix.lower().startswith(".sigmf")
+    is_played = is_for_radios(file)
+    if peak == "auto":
+        peak = _USUAL_PEAK if is_played else None
     in_time = (
         checks.choice("domain", domain, ("delay_doppler", "time")) == "time"
-        or is_sigmf
+        or is_played
         or with_preamble
     )
     data = frames.symbols
@@ -65,6 +72,13 @@ def export_transmit(
     else:
         pilot, data = as_public(link, link.layout.as_seen(pilot)), as_public(link, data)
         notes["axes"] = frame_axes(link.has_antennas)
+    if peak is not None:
+        largest = max(float(x.abs().max()) for x in (pilot, *[data] * (not layout.shares_frame)))
+        scale = checks.positive("peak", peak) / largest
+        pilot, data, notes = scale * pilot, scale * data, notes | {"peak": peak, "scale": scale}
+    if is_played and layout.shares_frame:  # integer samples may be too coarse to read them off
+        notes["packed_bits"] = np.packbits(frames.bits.numpy()).tobytes().hex()
+        notes["frames"] = len(frames)
     arrays = {"transmitted": pilot, "bits": frames.bits.squeeze(1)}
     arrays |= {} if layout.shares_frame else {"transmitted_data": data}
     write_arrays(file, {name: value.numpy() for name, value in arrays.items()} | notes)

@@ -9,7 +9,7 @@ from otfs_torch.files.arrays import damage_named
 from otfs_torch.files.contents import Array, Contents
 from otfs_torch.runtime import checks
 
-_OTHERS = ("noise_var", "pilot_energy", "received_data", "transmitted_data", "bits")
+_OTHERS = ("noise_var", "pilot_energy", "received_data", "transmitted_data", "bits", "preamble")
 _PARTS = (("i", "q"), ("re", "im"), ("real", "imag"))
 
 
@@ -32,6 +32,7 @@ def _candidates(file: Path, contents: Contents) -> list[list[str]]:
             if name.rpartition(".")[2].lower() not in _OTHERS
         }
     large = [name for name, array in arrays.items() if array and math.prod(array.shape) != 1]
+    large = [name for name in large if (x := arrays[name]) and math.prod(x.shape)] or large
     large = [name for name in large if name.rpartition(".")[0] not in large]  # a cell's parts
     lowered = {name.lower(): name for name in large}
     pairs = dict.fromkeys(

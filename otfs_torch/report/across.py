@@ -1,6 +1,7 @@
 """Several runs in the same axes: links that differ in waveform, pilots, speed or any setting."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from otfs_torch.report import figures
 from otfs_torch.report.links import GAINS, best_receiver, name_of, swept_setting, telling
 from otfs_torch.report.views import View
 from otfs_torch.results.merge import Outcome
+from otfs_torch.results.table import RANKED
 
 _MOST_CURVES = 6
 
@@ -56,9 +58,39 @@ def _throughputs(outcomes: Sequence[Outcome], swept: str | None) -> Iterator[tup
             yield f"{y}_by_setting", figures.curves(points, swept, y, title)
 
 
+def _by_impairment(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, Figure]]:
+    """A panel for each impairment that is turned up from run to run."""
+    rows = pd.concat([View(outcome).main for outcome in outcomes])
+    names = [name for name in outcomes[0].differs if name.startswith("impairments.")]
+    kinds = [name for name in names if name.endswith(".class")]
+    if not kinds:
+        return
+    for axis in (View(outcomes[0]).pilot, "data_snr_db"):
+        rows = rows[rows[axis] == rows[axis].max()]
+    rows, by = rows[rows["kind"].isin(RANKED)], [x for x in telling(outcomes) if x not in names]
+    for y, (kind, own) in product(
+        ("nmse_db", "rate"), list(rows.fillna(dict.fromkeys(kinds, "")).groupby(kinds))
+    ):
+        numeric = (
+            name for name in names if pd.api.types.is_numeric_dtype(own[name].infer_objects())
+        )
+        if (x := next((name for name in numeric if own[name].nunique() > 1), None)) and own[
+            y
+        ].notna().any():
+            title, option = " ".join(map(str, kind)).strip(), x.rpartition(".")[2]
+            shown = own.assign(**{option: own[x].astype(float)})
+            yield (
+                f"{y}_by_{title.lower().replace(' ', '_')}",
+                figures.curves(shown, option, y, title, by),
+            )
+
+
 def across_runs(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, Figure]]:
     """What gets through against the sent energy, and the figures against a number that differs."""
     if len(outcomes) < 2:
+        return
+    if panels := list(_by_impairment(outcomes)):
+        yield from panels
         return
     rows, settings = pd.concat([View(outcome).main for outcome in outcomes]), telling(outcomes)
     swept = swept_setting(outcomes)

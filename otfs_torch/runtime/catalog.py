@@ -24,6 +24,7 @@ GROUPS = {
     "code": "Channel codes (code=NAME)",
     "scheme": "The sides of otfs_vs_ofdm (scheme=NAME)",
     "rival": "The links of waveforms and zak_pulses (rival=NAME)",
+    "fault": "The impairments of robustness (fault=NAME severity=0)",
     "tuned": "Tuned options (tuned=NAME)",
 }
 

@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from otfs_torch.benchmark.experiments.settings import COMPONENTS, Settings, defaults
 from otfs_torch.runtime.catalog import CONF, GROUPS, LISTED, config_of, names, registered
-from otfs_torch.runtime.checks import suggest
+from otfs_torch.runtime.checks import choice, suggest
 
 _FLAGS_WITH_VALUES = (
     *("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp", "--package", "-p"),
@@ -92,6 +92,14 @@ def _explain(error: Exception, folders: Sequence[Path]) -> str:
         argument = text.splitlines()[0].partition("argument ")[2].replace("++", "")
         return f"{argument} has several values. Put them in [brackets], or add --multirun."
     return " ".join(" ".join(text.splitlines()[:2]).split())
+
+
+def _pick(index: object, *values: Any) -> Any:
+    """`${pick:INDEX,A,B,…}` in a config."""
+    return values[choice("severity", index, range(len(values)))]
+
+
+OmegaConf.register_new_resolver("pick", _pick, replace=True)
 
 
 class CompositionError(ValueError):
