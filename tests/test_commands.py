@@ -10,7 +10,7 @@ import yaml
 
 import otfs_torch as ot
 from benchmarks.figures import PaperFigure
-from benchmarks.leaderboard import POINTS
+from benchmarks.leaderboard import OFF_THE_BOARD, POINTS
 from otfs_torch.benchmark.experiments.composing import compose
 from otfs_torch.benchmark.experiments.methods import leaderboard, methods
 from otfs_torch.benchmark.experiments.setup import Setup
@@ -91,7 +91,7 @@ def test_every_experiment_trains_and_ranks(name, command):
     point = "pilot_snr_db=[10] data_snr_db=[12]"
     command("train", f"+exp={name}", smaller.get(name, grid), point, one, "out=o")
     assert {"unrolled_sbl", "fusion"} <= set(figures_of("o").estimator)
-    assert name in POINTS
+    assert name in (*POINTS, *OFF_THE_BOARD)
 
 
 @pytest.mark.parametrize("name", options("figure"))

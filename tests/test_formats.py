@@ -5,10 +5,13 @@ import pickle
 import shutil
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 
+import otfs_torch as ot
 from tests.helpers import ROOT, figures_of
 
 SAMPLES = sorted((ROOT / "tests/samples").glob("v*"))
@@ -81,3 +84,12 @@ def test_a_run_of_format_3_keeps_its_own_metric_and_receiver(command):
     assert (stored.surplus_rank["newton"] == 1).all()
     assert stored.nmse_db["mine"].isna().all()
     pd.testing.assert_frame_equal(again[stored.columns], stored)
+
+
+def test_impaired_frames_of_format_2_give_what_they_hold():
+    file, words = ROOT / "tests/samples/v2/frames.h5", "waveform=sampled grid.delay_bins=8"
+    words += f" grid.doppler_bins=4 impairments=[amplifier,phase_noise] dataset='{file}'"
+    frames = ot.benchmark.Experiment("zak_hybrid", *words.split()).simulator.draw(2)
+    with h5py.File(file) as stored:
+        seen = frames.observe(stored.attrs["pilot_snr_db"], stored.attrs["data_snr_db"])
+        np.testing.assert_allclose(seen.data, stored["received_data"], atol=1e-4)

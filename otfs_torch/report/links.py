@@ -11,7 +11,7 @@ from otfs_torch.report.tables import Row, Table
 from otfs_torch.report.views import View
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.intervals import mean_interval
-from otfs_torch.results.merge import Outcome
+from otfs_torch.results.merge import Outcome, as_text
 from otfs_torch.results.ranks import difference, ranks
 from otfs_torch.results.table import RANKED, most_bps_hz
 from otfs_torch.runtime.records import flattened
@@ -32,7 +32,7 @@ def telling(outcomes: Sequence[Outcome]) -> list[str]:
     chosen: list[str] = []
 
     def kinds(settings: list[str]) -> int:
-        return len({repr([outcome.differs[x] for x in settings]) for outcome in outcomes})
+        return len({repr([as_text(outcome.differs[x]) for x in settings]) for outcome in outcomes})
 
     for name in names:
         if name in _PARTS or kinds([*chosen, name]) > kinds(chosen):
@@ -85,7 +85,7 @@ class _Rival:
         """Equal for runs whose frames have the same paths."""
         settings = flattened(self.outcome.record.settings)
         names = ("channel", "seed", "split", "whole_bins", "tx_ant", "rx_ant", "antenna_gains")
-        return repr(sorted((k, x) for k, x in settings.items() if k.startswith(names)))
+        return repr(sorted((k, as_text(x)) for k, x in settings.items() if k.startswith(names)))
 
     def weights(self, levels: np.ndarray) -> np.ndarray:
         """Of each row, in the mean of its linear interpolation at the sent energies `levels`."""

@@ -59,16 +59,22 @@ class _Piece:
         return scores
 
 
+def as_text(setting: Any) -> str:
+    """For comparing settings, so that 815 and 815.0 are the same."""
+    is_whole = isinstance(setting, float) and setting.is_integer()
+    return json.dumps(int(setting) if is_whole else setting)
+
+
 def _differing(pieces: Sequence[_Piece]) -> list[str]:
     """Settings that differ. A method that only some pieces have makes no difference by itself."""
     shared = [flattened(piece.record.settings) for piece in pieces]
     optional = [flattened(piece.record.methods) for piece in pieces]
     values: dict[str, set[str]] = {}
     for name in {name: 0 for settings in shared for name in settings}:
-        values[name] = {json.dumps(settings.get(name)) for settings in shared}
+        values[name] = {as_text(settings.get(name)) for settings in shared}
     for settings in optional:
         for name, value in settings.items():
-            values.setdefault(name, set()).add(json.dumps(value))
+            values.setdefault(name, set()).add(as_text(value))
     return [name for name, seen in values.items() if len(seen) > 1]
 
 
