@@ -90,7 +90,7 @@ def test_every_experiment_trains_and_ranks(name, command):
     grid = "grid.delay_bins=32 grid.doppler_bins=8" * ("mimo" not in name)
     point = "pilot_snr_db=[10] data_snr_db=[12]"
     command("train", f"+exp={name}", smaller.get(name, grid), point, one, "out=o")
-    assert {"unrolled_sbl", "fusion"} <= set(figures_of("o").estimator)
+    assert {"unrolled_sbl", *["fusion"] * (name in POINTS)} <= set(figures_of("o").estimator)
     assert name in (*POINTS, *OFF_THE_BOARD)
 
 

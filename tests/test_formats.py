@@ -78,7 +78,7 @@ def test_a_run_of_format_2_keeps_its_rate_and_ranks(command):
 
 
 def test_a_run_of_format_3_keeps_its_own_metric_and_receiver(command):
-    shutil.copytree(ROOT / "tests/samples/v3/run", "run")
+    shutil.copytree(ROOT / "tests/samples/v3/own_parts", "run")
     command("report", "run --out o")
     stored, again = (figures_of(out).set_index("estimator") for out in ("run", "o"))
     assert (stored.surplus_rank["newton"] == 1).all()
@@ -87,7 +87,7 @@ def test_a_run_of_format_3_keeps_its_own_metric_and_receiver(command):
 
 
 def test_impaired_frames_of_format_2_give_what_they_hold():
-    file, words = ROOT / "tests/samples/v2/frames.h5", "waveform=sampled grid.delay_bins=8"
+    file, words = ROOT / "tests/samples/v3/impaired_frames.h5", "waveform=sampled grid.delay_bins=8"
     words += f" grid.doppler_bins=4 impairments=[amplifier,phase_noise] dataset='{file}'"
     frames = ot.benchmark.Experiment("zak_hybrid", *words.split()).simulator.draw(2)
     with h5py.File(file) as stored:

@@ -106,7 +106,7 @@ def test_a_chirp_without_a_preamble_does_not_trade_time_for_frequency(command, w
 def test_data_that_shows_no_constellation_does_not_fit(command):
     link = "+exp=zak_embedded waveform=zak pilots=superimposed"
     chirp = ot.benchmark.Experiment("zak_embedded", *link.split()[1:]).link.pilot
-    data = torch.polar(torch.ones(64, 24), 7 * torch.rand(64, 24))
+    data = torch.polar(torch.ones(64, 24), 2 * torch.pi * torch.rand(64, 24))
     np.save("r.npy", (chirp * 1536**0.5 + data).numpy())
     assert "data does not fit" in command("estimate", link, "recording=r.npy out=o", status=3).err
 

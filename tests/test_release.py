@@ -166,7 +166,7 @@ def test_the_example_parts_work_together(command):
 @every("transmit")
 def test_a_transmit_file_is_read_without_errors_and_written_as_it_was(release, name, old, command):
     shutil.copytree(release / "transmit", "old")
-    command("generate", old, f"transmit={name}")
+    command("generate", old, f"transmit={name} peak=null")
     with open_arrays(Path("old", name)) as theirs, open_arrays(Path(name)) as ours:
         arrays = {key: array().whole() for key, array in theirs.arrays.items() if array()}
         for key, expected in arrays.items():

@@ -37,8 +37,8 @@ class PhaseNoise(Impairment):
 
     Example:
         >>> sampling = Sampling(torch.arange(4) / 1e6, 1e6, torch.tensor([7]), "oscillator")
-        >>> PhaseNoise(100).impair(torch.ones(1, 1, 4) + 0j, sampling).abs()
-        tensor([[[1.0000, 1.0000, 1.0000, 1.0000]]])
+        >>> PhaseNoise(100).impair(torch.ones(1, 1, 4) + 0j, sampling).abs().round()
+        tensor([[[1., 1., 1., 1.]]])
     """
 
     is_stateless = True

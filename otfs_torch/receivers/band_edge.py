@@ -10,7 +10,6 @@ from otfs_torch.receivers.levels import OVERSHOOT, Calibration
 
 _EDGE = 0.375  # cycles a sample, beyond which a resampler's filter may fall
 _SURELY = 20  # noise variances that a gain must explain
-_WEAKEST = 0.1  # the least power of a gain that is divided out in full
 _ROUNDS = 3  # as those gains also mislead the paths and the decisions
 
 
@@ -20,7 +19,8 @@ def with_even_edges(link: Link, frames: Tensor, pilot_energy: Tensor | None) -> 
     The signal fills its band, so filters cut into it, and fold one edge onto the other. No few
     paths explain that, and a strong pilot's unexplained echo would swamp the data in its columns.
     Each subcarrier's own gain g is read off the pilot and the decided data. With the pilot's echo
-    p, the subcarrier y then becomes p + (y − g · p) / g. That needs a prefix on every symbol.
+    p, the subcarrier y then becomes p + (y − g · p) · g* / max(|g|², 1), which never amplifies what
+    is left unexplained. That needs a prefix on every symbol.
     """
     waveform, (M, N) = link.waveform, link.grid.shape
     if not (waveform.symbol_prefix and link.layout.shares_frame):
@@ -47,6 +47,6 @@ def with_even_edges(link: Link, frames: Tensor, pilot_energy: Tensor | None) -> 
         if not is_bent.any():
             break
         gain = 1 + excess * is_bent
-        even = pilot + (heard - gain * pilot) * gain.conj() / power(gain).clamp_min(_WEAKEST)
+        even = pilot + (heard - gain * pilot) * gain.conj() / power(gain).clamp_min(1)
         frames = waveform.demodulate(ifft(even).flatten(-2))
     return frames

@@ -34,6 +34,10 @@ def _by_energy(
     shown = [name for name in settings if name not in apart]
     links = pd.concat(x.assign(link=name_of(o, shown), apart=name_of(o, apart)) for o, x in runs)
     links["estimator"] = links["link"] + ": " + links["receiver"]
+    if apart and links["receiver"].nunique() == 1:  # a shorter legend
+        links = links.assign(
+            estimator=links["link"], apart=links["apart"] + ", " + links["receiver"]
+        )
     for index, (own, rows) in enumerate(links.groupby("apart", sort=False)):
         figure = figures.curves(rows, "sent_snr_db", y, str(own) or title, look_by="link")
         yield f"{y}_by_sent_energy" + f"_{index}" * len(apart), figure

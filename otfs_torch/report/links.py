@@ -27,7 +27,7 @@ def telling(outcomes: Sequence[Outcome]) -> list[str]:
     """The fewest of the differing settings that tell the runs apart, whole parts first."""
     names = sorted(
         outcomes[0].differs,
-        key=lambda x: (x not in _PARTS, x in _DERIVED, not x.startswith("channel."), x),
+        key=lambda x: ((*_PARTS, x).index(x), x in _DERIVED, not x.startswith("channel."), x),
     )
     chosen: list[str] = []
 
