@@ -41,7 +41,8 @@ class Turbo(Estimator):
     and turns the bits' logits into each symbol's mean and variance. The means join the pilot, the
     variances count as noise, and the channel is estimated again. The first rounds detect with
     `LMMSE`, since a stronger detector behind a poor estimate locks on to its own errors. A frame
-    whose symbols stay unknown, or whose result the pilot contradicts, keeps the pilot's estimate.
+    whose symbols stay unknown, or whose result the pilot contradicts, keeps the pilot's estimate. So
+    does every uncoded frame from more transmit than receive antennas.
 
     Args:
         link: the link.
@@ -168,6 +169,8 @@ class Turbo(Estimator):
         """
         link, inner = self.estimator.link, self.estimator
         is_crowded = link.tx_antennas > link.rx_antennas  # then many frames of symbols fit
+        if is_crowded and link.coder is None:  # and nothing tells a wrong one from the right one
+            return torch.ones_like(unknown, dtype=torch.bool)
         is_lost = unknown > (_KNOWN if is_crowded else _UNKNOWN)
         is_suspect = ~is_lost & ((unknown > _KNOWN) | is_crowded)
         if not any_true(is_suspect):

@@ -37,7 +37,8 @@ _SURE_PATH, _COST_OF_A_PATH, _SURELY_BETTER = 15, 8, 20
 _MISFIT = 4e-4
 _RIDGE = 4  # samples for each Doppler bin: how far a flat chirp can trade within the offsets
 _AT_ONCE = 16  # places that the data is asked about
-_MOST_BACKOFF = 2  # samples
+_MOST_BACKOFF, _LATER = 2, 0.2  # samples
+_WORTH_MOVING = 1.25  # the factor by which a later start must lower the decision error
 _STILL_SENDING = 0.8  # of a frame's power
 _CLOCKS = (-40e-6, 0.0, 40e-6)
 _DRIFT_MATTERS = 4096  # samples in a frame
@@ -229,12 +230,16 @@ class Synchroniser:
 
     def _with_backoff(self, place: Place) -> Place:
         """A fractional delay brings the next symbol into the last samples of this one. Their copies
-        in the prefix are free of that, but have older Dopplers' phases, so the data chooses."""
+        in the prefix are free of that, but have older Dopplers' phases, so the data chooses.
+        It also chooses a later start, where that puts close paths nearer to a whole sample."""
         most = min(self._link.waveform.symbol_prefix, _MOST_BACKOFF)
         if not most or not self._link.layout.shares_frame:
             return place
-        places = [replace(place, backoff=backoff) for backoff in range(most + 1)]
-        return places[int(self._decision_errors(places).argmin())]
+        starts = place, self._moved(place, _LATER)
+        places = [replace(x, backoff=backoff) for x in starts for backoff in range(most + 1)]
+        errors = self._decision_errors(places)
+        errors[most + 1 :] *= _WORTH_MOVING
+        return places[int(errors.argmin())]
 
     def _cut_short(self, before: Place, after: Place) -> Place | None:
         """Where a signal lies between two frames that is too short for a whole one."""
