@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from otfs_torch.link.link import Link
     from otfs_torch.link.observation import Observation
     from otfs_torch.link.simulator import Simulator
-    from otfs_torch.receivers import Receiver, Reception
+    from otfs_torch.receivers.base import Receiver, Reception
     from otfs_torch.runtime.checks import NotApplicableError
     from otfs_torch.training.checkpoints import load_model, save_model
 
@@ -78,8 +78,8 @@ _HOMES = {
     "Observation": "link.observation",
     "Paths": "core.paths",
     "QAM": "core.constellations",
-    "Receiver": "receivers",
-    "Reception": "receivers",
+    "Receiver": "receivers.base",
+    "Reception": "receivers.base",
     "Simulator": "link.simulator",
     "load_model": "training.checkpoints",
     "save_model": "training.checkpoints",

@@ -1,3 +1,8 @@
 # @package _global_
 # The baselines' options for afdm, from `make tune`.
-tuning: {}
+tuning:
+  newton: {margin: 1.0}
+  omp: {ridge: 1.0}
+  omp_fine: {ridge: 8.0}
+  rg_omp: {ridge: 1.0}
+  threshold: {sigmas: 2.0}

@@ -1,3 +1,6 @@
 # @package _global_
 # The baselines' options for gaussian, from `make tune`.
-tuning: {}
+tuning:
+  newton: {margin: 1.0}
+  omp: {ridge: 8.0}
+  threshold: {sigmas: 1.0}

@@ -1,3 +1,5 @@
 # @package _global_
 # The baselines' options for oddm, from `make tune`.
-tuning: {}
+tuning:
+  newton: {margin: 1.0}
+  omp: {margin: 0.0, ridge: 1.0}

@@ -1,3 +1,7 @@
 # @package _global_
 # The baselines' options for ofdm, from `make tune`.
-tuning: {}
+tuning:
+  newton: {margin: 1.0}
+  omp: {margin: 0.0, ridge: 1.0}
+  rg_bl: {noise_scale: 3.0}
+  sbl: {noise_scale: 3.0}

@@ -41,8 +41,8 @@ class Turbo(Estimator):
     and turns the bits' logits into each symbol's mean and variance. The means join the pilot, the
     variances count as noise, and the channel is estimated again. The first rounds detect with
     `LMMSE`, since a stronger detector behind a poor estimate locks on to its own errors. A frame
-    whose symbols stay unknown, or whose result the pilot contradicts, keeps the pilot's estimate. So
-    does every uncoded frame from more transmit than receive antennas.
+    whose symbols stay unknown, or whose result the pilot contradicts, keeps the pilot's estimate.
+    So does every uncoded frame from more transmit than receive antennas.
 
     Args:
         link: the link.

@@ -1,6 +1,5 @@
 """Receivers: each maps an `Observation` to a `Reception`."""
 
-from otfs_torch.receivers.base import Receiver, Reception
 from otfs_torch.receivers.coherent import Coherent
 
-__all__ = ["Coherent", "Receiver", "Reception"]
+__all__ = ["Coherent"]
