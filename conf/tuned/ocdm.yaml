@@ -1,6 +1,11 @@
 # @package _global_
 # The baselines' options for ocdm, from `make tune`.
 tuning:
+  focuss: {regularisation: 1.0}
   omp: {margin: 0.0, ridge: 1.0}
+  omp_fine: {margin: 1.5}
+  path_by_path: {tolerance: 10.0}
   rg_bl: {noise_scale: 3.0}
+  rg_omp: {margin: 0.0, ridge: 1.0}
   sbl: {noise_scale: 3.0}
+  tse: {noise_stop: 6.0}

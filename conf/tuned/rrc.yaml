@@ -1,6 +1,12 @@
 # @package _global_
 # The baselines' options for rrc, from `make tune`.
 tuning:
+  focuss: {regularisation: 1.0}
+  mmle_tuned: {noise_stop: 10.0}
+  offgrid_sbl: {max_paths: 24, sparsity: 100.0}
   omp: {margin: 3.5, ridge: 1.0}
+  omp_fine: {margin: 3.5}
   rg_bl: {noise_scale: 3.0}
+  rg_omp: {margin: 3.5, ridge: 1.0}
   sbl: {noise_scale: 3.0}
+  tse: {noise_stop: 6.0}

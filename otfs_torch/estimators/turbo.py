@@ -31,6 +31,7 @@ _FIRST_NOISE = 5e-4
 # Symbols of a mean variance below the first are known, and above the second tell nothing.
 _KNOWN, _UNKNOWN = 0.03, 0.7
 _HARMLESS = 3e-6  # of the pilot's energy: wrong symbols with less cannot mislead a fit
+_BINS_A_GAIN = 3  # the least that a frame needs to tell streams and channels apart
 _REPLAYS, _TOO_FAR = 2, 4.0  # simulated frames, and the multiple of their error that is no chance
 
 
@@ -168,7 +169,9 @@ class Turbo(Estimator):
         frames of that channel. A `start` that is much farther from it speaks against it.
         """
         link, inner = self.estimator.link, self.estimator
-        is_crowded = link.tx_antennas > link.rx_antennas  # then many frames of symbols fit
+        # With more streams than antennas, or in a tiny frame, many frames of symbols fit.
+        is_tiny = link.grid.size < _BINS_A_GAIN * link.tx_antennas * link.spread.cells
+        is_crowded = link.tx_antennas > (1 if is_tiny else link.rx_antennas)
         if is_crowded and link.coder is None:  # and nothing tells a wrong one from the right one
             return torch.ones_like(unknown, dtype=torch.bool)
         is_lost = unknown > (_KNOWN if is_crowded else _UNKNOWN)
