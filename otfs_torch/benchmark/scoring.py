@@ -72,8 +72,9 @@ class Scorer:
     def _receive(self, frames: Frames, point: Point) -> tuple[Reception, Fields]:
         """The reception at `point`. An estimator is shown the observation and nothing else."""
         method = self._method
-        seen = frames.observe(*point, with_data=self._uses_data)
-        if self._board.noise and getattr(method, "kind", None) != "bound":
+        if isinstance(method, Oracle) and method.kind == "bound":  # it gets the true noise
+            seen = frames.observe(*point, with_data=self._uses_data)
+        else:
             seen = self._board.observe(frames, point, self._uses_data)
         with self._turn:
             found, seconds = _timed(
