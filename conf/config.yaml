@@ -41,6 +41,11 @@ receiver:                 # what the receiver alone assumes; guards and prefixes
   noise_error_db: 0.0     # overstate the noise by this much
 severity: 0               # 0, 1 or 2, for fault=NAME
 
+# Time
+pilot_lead: 0             # send a separate pilot this many frames before its data
+sequence: 1               # so many frames in a row are one channel that goes on
+pilot_every: 1            # only every so many of them have a pilot
+
 # The board
 frames: 512
 pilot_snr_db: null        # one of these three; without any, [0, 10, 20, 30] here
@@ -49,6 +54,7 @@ pilot_peak_snr_db: null
 data_snr_db: [15]
 precision: null           # stop a point once its interval is within this share of it, such as 0.1
 rate: true                # score the achievable rate too, which can take a second detection
+path_gate: 0.5            # bins, within which the path metrics count a path as found
 tuning: null              # options by config name, for each row that names it; from tuned=NAME
 checkpoints: []
 unseen: true              # also test trained models on another channel family and at other SNRs

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from otfs_torch.link.link import Link
     from otfs_torch.link.observation import Observation
     from otfs_torch.link.simulator import Simulator
+    from otfs_torch.link.timeline import Timing
     from otfs_torch.receivers.base import Receiver, Reception
     from otfs_torch.runtime.checks import NotApplicableError
     from otfs_torch.training.checkpoints import load_model, save_model
@@ -48,6 +49,7 @@ __all__ = [
     "Receiver",
     "Reception",
     "Simulator",
+    "Timing",
     "benchmark",
     "coding",
     "data",
@@ -81,6 +83,7 @@ _HOMES = {
     "Receiver": "receivers.base",
     "Reception": "receivers.base",
     "Simulator": "link.simulator",
+    "Timing": "link.timeline",
     "load_model": "training.checkpoints",
     "save_model": "training.checkpoints",
 }

@@ -95,6 +95,17 @@ class Channel(OldHookNames):
         build, paths = (_moved(x, like) for x in (build, self.paths))
         return Channel(self.grid, build, like, self.antennas, paths, self._modulation)
 
+    def after(self, seconds: float) -> "Channel":
+        """The channel that much later, if it is made of paths. Any other stays as it is."""
+        if self.paths is None or not seconds:
+            return self
+        if not isinstance(old := self._build, partial):
+            raise TypeError("Only the paths of waveform.channel(paths) can be carried forward.")
+        parts = (x.after(seconds) if isinstance(x, Paths | Channel) else x for x in old.args)
+        like = torch.empty(self.batch_shape, dtype=self.dtype, device=self.device)
+        build, paths = partial(old.func, *parts), self.paths.after(seconds)
+        return Channel(self.grid, build, like, self.antennas, paths, self._modulation)
+
     def _run(self, frames: Tensor, side: int, step: Callable[[Operator, Tensor], Tensor]) -> Tensor:
         antenna_axis = () if self.antennas is None else (self.antennas[side],)
         check_frames("The frame", frames, (*antenna_axis, *self.grid.shape))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.linalg.tensors import complex_dtype
+from otfs_torch.linalg.tensors import complex_dtype, phasor
 
 
 def _as_tensor(values: Any, dtype: torch.dtype) -> Tensor:
@@ -70,6 +70,18 @@ class Paths:
     def to(self, dtype: torch.dtype | None = None, device: torch.device | None = None) -> "Paths":
         """The same paths with gains of the complex `dtype`, on `device`."""
         return replace(self, gain=self.gain.to(device=device, dtype=dtype))
+
+    def after(self, seconds: float) -> "Paths":
+        """The same paths that much later: each gain times exp(j2π · doppler · seconds)."""
+        return turned(self, self.doppler.double() * seconds)
+
+
+def turned(paths: Paths, turns: Tensor) -> Paths:
+    """`paths` with their gains times exp(j2π · turns), for `turns` [..., P]."""
+    turn = phasor(turns).to(paths.gain.dtype)
+    return replace(
+        paths, gain=paths.gain * (turn[..., None, None, :] if paths.has_antennas else turn)
+    )
 
 
 def gain_matrix(paths: Paths) -> Tensor:

@@ -13,11 +13,13 @@ from otfs_torch.files.arrays import write_arrays
 from otfs_torch.impairments.base import Impairment
 from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.link import Link
+from otfs_torch.link.sequences import PILOT_PATHS, TimedFrames
+from otfs_torch.link.timeline import OPTIONS, Timeline, timeline_of
 from otfs_torch.recordings.axes import frame_axes
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.records import atomic, check_version, differences
 
-FORMAT_VERSION = 2  # only impaired frames need it, and the others keep version 1
+FORMAT_VERSION = 2  # only frames with impairments or in time need it, and the others keep version 1
 _HDF5_SUFFIXES = (".h5", ".hdf5")
 SUFFIXES = (*_HDF5_SUFFIXES, ".npz", ".mat")
 _BINS_AT_ONCE = 2**17
@@ -43,7 +45,7 @@ def _batches(
             "noise_var": seen.noise_var,
             "pilot_energy": seen.pilot_energy,
         }
-        if not link.layout.shares_frame:
+        if not link.layout.shares_frame or timeline_of(source).pilot_every > 1:
             arrays["received_data"] = seen.data
         yield {name: np.asarray(value) for name, value in arrays.items()}
 
@@ -75,11 +77,13 @@ def save_frames(
 ) -> None:
     """Write the first `counts` frames of each split, received at the pilot and data `snrs`.
 
-    HDF5 is written in constant memory. `.npz` and `.mat` hold small sets of test frames.
+    A last sequence is written whole. HDF5 is written in constant memory.
+     `.npz` and `.mat` hold small sets of test frames.
     """
-    link = source.link
+    link, whole = source.link, timeline_of(source).whole
+    counts = {split: whole(count) for split, count in counts.items()}
     about = {
-        "format_version": FORMAT_VERSION if "impairments" in settings else 1,
+        "format_version": FORMAT_VERSION if {"impairments", "sequence"} & settings.keys() else 1,
         "channel": source.name,
         "settings": json.dumps(settings),
         "axes": frame_axes(link.has_antennas),
@@ -128,6 +132,7 @@ class SavedFrames:
         version = about.get("format_version")
         check_version(file, version and int(version), FORMAT_VERSION, "a file of frames")
         self.name, self.identity = str(about["channel"]), json.loads(about["settings"])
+        self.timeline = Timeline(link, **{k: x for k, x in self.identity.items() if k in OPTIONS})
         wanted = {"code": None} | link.describe()
         if changed := differences({name: self.identity.get(name) for name in wanted}, wanted):
             raise ValueError(
@@ -137,21 +142,34 @@ class SavedFrames:
 
     def draw(self, count: int, start: int = 0, split: str = "test") -> Frames:
         """Frames `start` … `start` + `count` − 1 of `split`."""
+        return self.draw_at(range(start, start + count), split)
+
+    def draw_at(self, numbers: Sequence[int], split: str = "test") -> Frames:
+        """The frames of these rising `numbers`."""
+        timeline, is_impaired = self.timeline, bool(self.impairments)
+        of_paths = (*_PATH_ARRAYS, *(PILOT_PATHS if timeline.pilot_lead else ()))
+        optional = {
+            "message": self.link.code is not None,
+            "key": is_impaired,
+            "place": bool(timeline),
+            "sequence_key": is_impaired and bool(timeline),
+        }
+        names = {*_FIELDS, *of_paths, *(name for name, is_held in optional.items() if is_held)}
+        rows: Any = list(numbers)
+        if isinstance(numbers, range):  # far faster in HDF5
+            rows = slice(numbers.start, numbers.stop, numbers.step)
         with h5py.File(self._file) as store:
             held = len(store.get(_prefix(split) + "gain", ()))
-            if start + count > held:
+            if numbers[-1] >= held:
                 more = "more frames" if split == "test" else "with_training=true"
                 raise ValueError(
-                    f"dataset={self._file} holds {held} {split} frames, but {start + count} are "
+                    f"dataset={self._file} holds {held} {split} frames, but {numbers[-1] + 1} are "
                     f"needed. Ask for fewer, or generate it with {more}."
                 )
-            names = (
-                *_FIELDS,
-                *["message"] * (self.link.code is not None),
-                *["key"] * bool(self.impairments),
-            )
-            arrays = {name: store[_prefix(split) + name][start : start + count] for name in names}
+            arrays = {name: store[_prefix(split) + name][rows] for name in names}
         paths = 1 + np.flatnonzero(arrays["power"].any(0)).max(initial=0)
-        arrays |= {name: arrays[name][..., :paths].copy() for name in _PATH_ARRAYS}
-        tensors: dict[str, Any] = {name: torch.from_numpy(x) for name, x in arrays.items()}
-        return Frames(self.link, impairments=self.impairments, **tensors)
+        arrays |= {name: arrays[name][..., :paths].copy() for name in of_paths}
+        parts: dict[str, Any] = {name: torch.from_numpy(x) for name, x in arrays.items()}
+        if timeline:
+            return TimedFrames(self.link, impairments=self.impairments, timeline=timeline, **parts)
+        return Frames(self.link, impairments=self.impairments, **parts)

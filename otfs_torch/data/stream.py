@@ -12,6 +12,7 @@ from torch.utils.data import IterableDataset, get_worker_info
 
 from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.simulator import SPLITS
+from otfs_torch.link.timeline import timeline_of
 from otfs_torch.runtime import checks
 
 
@@ -27,7 +28,7 @@ class FrameStream(IterableDataset[dict[str, Tensor]]):
 
     Step s of rank r holds batch s · `ranks` + r of the split, so a stream resumes from
     `first_step` alone. It ends after `frames` frames over all ranks, or never. By default the
-    rank is that of `torch.distributed`.
+    rank is that of `torch.distributed`. Batches are rounded up to whole sequences.
 
     The stream makes its own batches, so a loader takes it with `batch_size=None`:
 
@@ -50,7 +51,9 @@ class FrameStream(IterableDataset[dict[str, Tensor]]):
 
     def __post_init__(self) -> None:
         checks.choice("split", self.split, SPLITS)
-        checks.whole("batch_size", self.batch_size)
+        whole = timeline_of(self.source).whole
+        self.batch_size = whole(checks.whole("batch_size", self.batch_size))
+        self.frames = self.frames and whole(self.frames)
 
     @cached_property
     def _first(self) -> Frames:

@@ -5,6 +5,7 @@ from otfs_torch.fading.mixture import Mixture
 from otfs_torch.fading.path_list import PathList
 from otfs_torch.fading.profiles import DelayProfile
 from otfs_torch.fading.scatterers import Aeronautical, FixedPaths, RandomPaths
+from otfs_torch.fading.targets import Targets
 
 __all__ = [
     "Aeronautical",
@@ -15,5 +16,6 @@ __all__ = [
     "Mixture",
     "PathList",
     "RandomPaths",
+    "Targets",
     "faded",
 ]

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.options import RemembersOptions
 
-_SPEED_OF_LIGHT = 299_792_458.0
+SPEED_OF_LIGHT = 299_792_458.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ class ChannelModel(RemembersOptions):
         name: its label on a board.
         min_delay, max_delay: no path's delay lies outside, in seconds.
         min_doppler, max_doppler: no path's Doppler lies outside, in hertz.
+        doppler_rate: over time, each Doppler drifts at a rate of its own within ± this, in Hz/s.
+        lifetime: a path's mean life in seconds, after which a new one takes its place.
+        carrier: in hertz, if it has one. A path's delay then drifts by −doppler / carrier.
+        is_echo: whether paths go out and back, so that a delay is twice a range.
 
     Example:
         >>> class LineOfSight(ChannelModel):
@@ -53,12 +57,24 @@ class ChannelModel(RemembersOptions):
     """
 
     min_delay = 0.0
+    doppler_rate = 0.0
+    lifetime: float | None = None
+    carrier: float | None = None
+    is_echo = False
 
     def __init__(
         self, name: str, max_delay: float, max_doppler: float, min_doppler: float | None = None
     ) -> None:
         self.name, self.max_delay, self.max_doppler = name, max_delay, max_doppler
         self.min_doppler = -max_doppler if min_doppler is None else min_doppler
+
+    def set_motion(
+        self, doppler_rate: float = 0.0, lifetime: float | None = None, carrier: float | None = None
+    ) -> None:
+        """Check and set the attributes of these names."""
+        self.doppler_rate = checks.number("doppler_rate", doppler_rate, 0)
+        self.lifetime = None if lifetime is None else checks.positive("lifetime", lifetime)
+        self.carrier = None if carrier is None else checks.positive("carrier", carrier)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
         """The paths of frame `index` of "train", "validation" or "test", from `rng` alone."""
@@ -99,4 +115,4 @@ def largest_doppler(max_doppler: float | None, speed_kmh: float | None, carrier:
     if max_doppler is not None:
         return checks.number("max_doppler", max_doppler, 0)
     speed = checks.number("speed_kmh", speed_kmh, 0) / 3.6
-    return speed * checks.positive("carrier", carrier) / _SPEED_OF_LIGHT
+    return speed * checks.positive("carrier", carrier) / SPEED_OF_LIGHT

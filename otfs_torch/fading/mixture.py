@@ -10,6 +10,8 @@ from otfs_torch.fading.base import ChannelModel, Draw
 class Mixture(ChannelModel):
     """Each frame comes from one of `channels`, all equally likely.
 
+    `doppler_rate` and `lifetime` are as for any `ChannelModel`, and hold for all of them.
+
     Example:
         >>> import otfs_torch as ot
         >>> Mixture([ot.fading.DelayProfile(x, 815) for x in ("veh_a", "eva")]).max_delay
@@ -18,10 +20,18 @@ class Mixture(ChannelModel):
 
     is_stateless = True
 
-    def __init__(self, channels: Sequence[ChannelModel]) -> None:
+    def __init__(
+        self,
+        channels: Sequence[ChannelModel],
+        doppler_rate: float = 0.0,
+        lifetime: float | None = None,
+    ) -> None:
         if not channels or not all(isinstance(model, ChannelModel) for model in channels):
             raise ValueError(f"channels={channels} must list at least one channel model.")
-        self._channels = list(channels)
+        if any(model.doppler_rate or model.lifetime for model in channels):
+            raise ValueError("Set doppler_rate and lifetime on the mixture, not on its channels.")
+        self._channels, carriers = list(channels), {model.carrier for model in channels}
+        self.set_motion(doppler_rate, lifetime, carriers.pop() if len(carriers) == 1 else None)
         super().__init__(
             "+".join(model.name for model in channels),
             max(model.max_delay for model in channels),

@@ -17,11 +17,15 @@ class PathList(ChannelModel):
     Args:
         file: text, a workbook, or arrays, with columns such as `frame`, `delay_ns`, `doppler_hz`,
             `gain_re` and `gain_im`. Which were used is printed to the error stream.
-        normalize: scale each frame's paths to unit total power.
+        normalize: scale each frame's paths to unit total power, or a sequence's by its first.
         hold_out: keep the file's last fifth for the test and the tenth before it for validation,
             and train on the rest. Otherwise every channel is a test channel and none may train.
         decimal: "." or ",", for a file that leaves its decimal mark in doubt.
         frame: the column that tells channels apart, if it has an unusual name.
+        consecutive: whether a sequence is made of consecutive channels of the table, which must
+            then be one frame apart in time. Otherwise one channel goes on by its own Dopplers.
+        doppler_rate: how those drift; see `ChannelModel`.
+        carrier: in hertz, for that drift's delays and for path errors in metres.
 
     Example:
         >>> import pathlib, tempfile, pandas as pd
@@ -41,10 +45,15 @@ class PathList(ChannelModel):
         hold_out: bool = False,
         decimal: str | None = None,
         frame: str | None = None,
+        consecutive: bool = True,
+        doppler_rate: float = 0.0,
+        carrier: float | None = None,
     ) -> None:
         from otfs_torch.fading.path_table import read_paths  # its readers are slow to import
 
         self._normalize = checks.flag("normalize", normalize)
+        self.is_consecutive = checks.flag("consecutive", consecutive)
+        self.set_motion(doppler_rate, carrier=carrier)
         self._table = table = read_paths(Path(file).expanduser(), decimal, frame)
         self.file_digest = file_digest(Path(file).expanduser())
         is_silent = np.add.reduceat(table.gain != 0, table.edges[:-1]) == 0
@@ -69,16 +78,26 @@ class PathList(ChannelModel):
         print(table.summary, file=sys.stderr)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
+        return self.snapshot(rng, split, index, 0, 1)
+
+    def snapshot(self, rng: Generator, split: str, index: int, place: int, length: int) -> Draw:
+        """Channel `place` of the `index`th run of `length` consecutive ones."""
         if split not in self._splits:
             raise ValueError(
                 f"{self.name} has no {split} frames. Set hold_out=True to train on it."
             )
         own, table = self._splits[split], self._table
-        identity = own[rng.integers(len(own)) if split == "train" else index % len(own)]
-        rows = slice(*table.edges[identity : identity + 2])
-        gain = table.gain[rows] / (np.linalg.norm(table.gain[rows]) if self._normalize else 1)
+        if len(own) < length or (length > 1 and not table.has_phases):
+            lack = f"only {len(own)} {split} channel(s)" if table.has_phases else "no phases"
+            raise ValueError(
+                f"sequence={length} needs as many consecutive snapshots with their phases, but "
+                f"{self.name} has {lack}. Set channel.consecutive=false to let each go on alone."
+            )
+        starts = own[: len(own) - length + 1]
+        starts = starts if split == "train" else starts[::length]
+        first = starts[rng.integers(len(starts)) if split == "train" else index % len(starts)]
+        rows, first_rows = (slice(*table.edges[i : i + 2]) for i in (first + place, first))
+        gain = table.gain[rows] / (np.linalg.norm(table.gain[first_rows]) if self._normalize else 1)
         steady = np.zeros(len(gain), bool)
         gain = gain if table.has_phases else gain * unit_gains(rng, steady)
-        return Draw(
-            gain, table.delay[rows], table.doppler[rows], np.abs(gain) ** 2, steady, identity
-        )
+        return Draw(gain, table.delay[rows], table.doppler[rows], np.abs(gain) ** 2, steady, first)

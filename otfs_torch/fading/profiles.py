@@ -27,6 +27,7 @@ class DelayProfile(ChannelModel):
             through a frame. Many give it the standards' Jakes spectrum. A line of sight is one ray.
         shared_doppler: a shift in hertz that all paths of a frame share, such as what is left of a
             satellite's. It is uniform within ± that, or within [lowest, highest].
+        doppler_rate, lifetime: how paths change over time; see `ChannelModel`.
 
     Example:
         >>> DelayProfile("veh_a", 815).draw(np.random.default_rng(0), "test", 0).delay.shape
@@ -44,6 +45,8 @@ class DelayProfile(ChannelModel):
         delay_spread: float | None = None,
         rays: int = 1,
         shared_doppler: float | Sequence[float] = 0.0,
+        doppler_rate: float = 0.0,
+        lifetime: float | None = None,
     ) -> None:
         tables = tomllib.loads((files(__package__) / "profiles.toml").read_text("utf-8"))
         table = tables[checks.choice("profile", profile, tables)]
@@ -64,6 +67,7 @@ class DelayProfile(ChannelModel):
         name = profile if rays == 1 else f"{profile}_{rays}_rays"
         doppler = self._own.max_doppler
         super().__init__(name, float(self._delay.max()), doppler + high, low - doppler)
+        self.set_motion(doppler_rate, lifetime, carrier)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
         own = self._own if any(self._shared) else self

@@ -19,6 +19,7 @@ class RandomPaths(ChannelModel):
         staggered: the data-aided paper's layout. The first path is at zero, the range is cut into
             `paths` − 1 equal slots, and each other path is uniform in the later half of its slot.
         min_doppler: the smallest Doppler in hertz, if not −ν_max.
+        doppler_rate, lifetime: how paths change over time; see `ChannelModel`.
 
     Example:
         >>> RandomPaths(3e-6, 800, paths=4).draw(np.random.default_rng(0), "test", 0).delay.shape
@@ -36,6 +37,8 @@ class RandomPaths(ChannelModel):
         paths: int = 6,
         staggered: bool = False,
         min_doppler: float | None = None,
+        doppler_rate: float = 0.0,
+        lifetime: float | None = None,
     ) -> None:
         self._staggered = checks.flag("staggered", staggered)
         self._count = checks.whole("paths", paths, 2 if staggered else 1)
@@ -46,6 +49,7 @@ class RandomPaths(ChannelModel):
             doppler,
             min_doppler and checks.number("min_doppler", min_doppler, high=doppler),
         )
+        self.set_motion(doppler_rate, lifetime, carrier)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
         share = rng.uniform(size=self._count)
@@ -66,6 +70,7 @@ class Aeronautical(ChannelModel):
         max_doppler: hertz. Or give `speed_kmh`, with the `carrier` in hertz.
         paths: how many, the line of sight included.
         rice_factor_db: the line of sight's power over that of all the others.
+        doppler_rate, lifetime: how paths change over time; see `ChannelModel`.
 
     Example:
         >>> Aeronautical(max_doppler=900).draw(np.random.default_rng(0), "test", 0).delay.shape
@@ -83,12 +88,15 @@ class Aeronautical(ChannelModel):
         paths: int = 5,
         rice_factor_db: float = 15.0,
         delay_slope: float = 1e-6,
+        doppler_rate: float = 0.0,
+        lifetime: float | None = None,
     ) -> None:
         self._count = checks.whole("paths", paths)
         self._rice_factor = 10 ** (checks.number("rice_factor_db", rice_factor_db, -100, 100) / 10)
         self._slope = checks.positive("delay_slope", delay_slope)
         doppler = largest_doppler(max_doppler, speed_kmh, carrier)
         super().__init__("aeronautical", checks.number("max_delay", max_delay, 0), doppler)
+        self.set_motion(doppler_rate, lifetime, carrier)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
         delay = self.max_delay * (1 - rng.uniform(size=self._count - 1))
@@ -107,6 +115,7 @@ class FixedPaths(ChannelModel):
 
     Each Doppler moves by a uniform amount of up to `doppler_jitter` hertz either way. With
     `line_of_sight` the first path does not fade, so that one such path is the AWGN channel.
+    `doppler_rate` and `lifetime` are as for any `ChannelModel`.
 
     Example:
         >>> FixedPaths([0, 2e-6], [0, 300]).draw(np.random.default_rng(0), "test", 0).delay.shape
@@ -121,6 +130,8 @@ class FixedPaths(ChannelModel):
         dopplers: Sequence[float],
         doppler_jitter: float = 0.0,
         line_of_sight: bool = False,
+        doppler_rate: float = 0.0,
+        lifetime: float | None = None,
     ) -> None:
         self._delay = np.array([checks.number("delays", delay, 0) for delay in delays])
         self._doppler = np.array([checks.number("dopplers", doppler) for doppler in dopplers])
@@ -130,6 +141,7 @@ class FixedPaths(ChannelModel):
         self._line_of_sight = checks.flag("line_of_sight", line_of_sight)
         low, high = float(self._doppler.min()), float(self._doppler.max())
         super().__init__("fixed_paths", max(delays), high + self._jitter, low - self._jitter)
+        self.set_motion(doppler_rate, lifetime)
 
     def draw(self, rng: Generator, split: str, index: int) -> Draw:
         doppler = self._doppler + self._jitter * rng.uniform(-1, 1, len(self._delay))

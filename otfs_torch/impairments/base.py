@@ -23,10 +23,12 @@ class Sampling:
     """When the samples on the air are taken, and each frame's own random numbers.
 
     Attributes:
-        times: [samples] in seconds, on the clock of the paths' Dopplers. A separate pilot and its
-            data each start at the same time.
+        times: [samples] in seconds, on the clock of the paths' Dopplers, which runs on through a
+            sequence. With `pilot_lead=0` a separate pilot and its data share their times.
         rate: samples a second.
         keys, stream: what seeds the random numbers of each frame [B], and of this impairment.
+        sequence_keys: the same for each frame's sequence, if it is in one.
+        span: the first and the last time of that whole sequence.
 
     Example:
         >>> sampling = Sampling(torch.arange(4) / 1e6, 1e6, torch.tensor([7, 8]), "mine")
@@ -38,10 +40,18 @@ class Sampling:
     rate: float
     keys: Tensor
     stream: str
+    sequence_keys: Tensor | None = None
+    span: tuple[float, float] | None = None
 
-    def random(self, draw: Callable[[np.random.Generator], np.ndarray | float]) -> Tensor:
-        """`draw(rng)` for each frame, as [B, ...]. A frame gets the same at every call and SNR."""
-        seeds = ([key, zlib.crc32(self.stream.encode())] for key in self.keys.tolist())
+    def random(
+        self, draw: Callable[[np.random.Generator], np.ndarray | float], lasting: bool = False
+    ) -> Tensor:
+        """`draw(rng)` for each frame, as [B, ...]. A frame gets the same at every call and SNR.
+
+        If it is `lasting`, so do all frames of a sequence.
+        """
+        keys = self.sequence_keys if lasting and self.sequence_keys is not None else self.keys
+        seeds = ([key, zlib.crc32(self.stream.encode())] for key in keys.tolist())
         drawn = np.stack([draw(np.random.default_rng(seed)) for seed in seeds])
         return torch.from_numpy(drawn).to(self.keys.device)
 

@@ -4,18 +4,17 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from otfs_torch.core.paths import Paths
+from otfs_torch.core.paths import Paths, turned
 from otfs_torch.impairments.base import Offset, Sampling
-from otfs_torch.linalg.tensors import phasor
 from otfs_torch.runtime import checks
 
 
 def _uniform(sampling: Sampling, low: float, high: float) -> Tensor:
-    return sampling.random(lambda rng: rng.uniform(low, high))[:, None]
+    return sampling.random(lambda rng: rng.uniform(low, high), lasting=True)[:, None]
 
 
 class FrequencyOffset(Offset):
-    """r[t] · exp(j2πft), with f uniform within ±`max_hz` and new each frame.
+    """r[t] · exp(j2πft), with f uniform within ±`max_hz` and new each frame or sequence.
 
     That adds f to every path's Doppler, and turns its gain by exp(j2πf · delay).
 
@@ -35,13 +34,12 @@ class FrequencyOffset(Offset):
 
     def moved(self, paths: Paths, sampling: Sampling) -> Paths:
         offset = _uniform(sampling, -self.max_hz, self.max_hz)
-        turn = phasor(offset * paths.delay).to(paths.gain.dtype)
-        gain = paths.gain * (turn[:, None, None] if paths.has_antennas else turn)
-        return replace(paths, gain=gain, doppler=paths.doppler + offset.to(paths.doppler))
+        paths = turned(paths, offset * paths.delay)
+        return replace(paths, doppler=paths.doppler + offset.to(paths.doppler))
 
 
 class TimingOffset(Offset):
-    """r(t − τ), with τ uniform from zero to `max_s` seconds and new each frame.
+    """r(t − τ), with τ uniform from zero to `max_s` seconds and new each frame or sequence.
 
     That adds τ to every path's delay.
 

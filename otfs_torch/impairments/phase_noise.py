@@ -31,6 +31,8 @@ def tr_38803_spectrum(frequency: np.ndarray, carrier: float) -> np.ndarray:
 class PhaseNoise(Impairment):
     """r[t] · exp(jφ[t]), with one oscillator for all antennas, and φ = 0 at the first sample.
 
+    It runs on from a leading pilot to its data, and through a sequence.
+
     Args:
         linewidth: in hertz. φ then walks in Gaussian steps of variance 2π · linewidth / rate.
         carrier: in hertz, instead. φ then has the spectrum of 3GPP TR 38.803 at that carrier.
@@ -65,6 +67,10 @@ class PhaseNoise(Impairment):
         return phases - phases[0]
 
     def impair(self, samples: Tensor, sampling: Sampling) -> Tensor:
-        steps = ((sampling.times - sampling.times.min()) * sampling.rate).round().long()
-        phases = sampling.random(lambda rng: self._phases(rng, int(steps.max()) + 1, sampling.rate))
-        return samples * phasor(phases[:, None, steps] / (2 * torch.pi)).to(samples)
+        first, last = sampling.span or map(float, sampling.times.aminmax())
+        steps = ((sampling.times - first) * sampling.rate).round().long().cpu().numpy()
+        count = round((last - first) * sampling.rate) + 1
+        phases = sampling.random(
+            lambda rng: self._phases(rng, count, sampling.rate)[steps], lasting=True
+        )
+        return samples * phasor(phases[:, None] / (2 * torch.pi)).to(samples)

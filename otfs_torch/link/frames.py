@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from otfs_torch.link.link import Link, as_public, cache_of
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.transmitter import (
     Burst,
+    Clock,
     assemble,
     impaired,
     offset_paths,
@@ -76,7 +77,7 @@ class Frames:
     def __len__(self) -> int:
         return len(self.gain)
 
-    def __getitem__(self, part: slice) -> "Frames":
+    def __getitem__(self, part: slice | Tensor) -> Self:
         chosen: dict[str, Any] = {name: value[part] for name, value in self.tensors().items()}
         return replace(self, **chosen)
 
@@ -85,7 +86,7 @@ class Frames:
         named = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: value for name, value in named.items() if isinstance(value, Tensor)}
 
-    def to(self, device: torch.device | str) -> "Frames":
+    def to(self, device: torch.device | str) -> Self:
         """The same frames on `device`."""
         moved: dict[str, Any] = {name: value.to(device) for name, value in self.tensors().items()}
         return replace(self, **moved)
@@ -98,7 +99,20 @@ class Frames:
             paths = Paths(self.gain[:, 0, 0], self.delay, self.doppler)
         if self.key is None:
             return paths
-        return offset_paths(self.link, paths, self.impairments, self.key)
+        return self._behind_offsets(paths)
+
+    def _behind_offsets(self, paths: Paths) -> Paths:
+        return offset_paths(self.link, paths, self.impairments, self._clock)
+
+    @property
+    def _clock(self) -> Clock:
+        assert self.key is not None
+        return Clock(self.key)
+
+    @property
+    def at_pilot(self) -> "Frames":
+        """The frames with the paths that their pilots met."""
+        return self
 
     @property
     def bins(self) -> tuple[Tensor, Tensor]:
@@ -128,43 +142,60 @@ class Frames:
     @property
     def channel(self) -> Channel:
         """The true channel of the data's frame, with any offsets and phase noise."""
-        link, keys = self.link, self.key
-        if keys is None or not any(impairment.is_gain for impairment in self.impairments):
+        link = self.link
+        if not any(impairment.is_gain for impairment in self.impairments):
             return self._of_paths
 
         def build() -> Channel:
-            gains = sample_gains(link, self.impairments, keys, self.gain.dtype)
+            gains = self._sample_gains()
             own, modulation = self._of_paths, modulation_of(link.waveform)
             operator = partial(_with_gains, own, modulation, gains)
             return Channel(link.grid, operator, gains[:, 0], own.antennas, None, modulation)
 
         return self._kept("channel", build)
 
+    def _sample_gains(self) -> Tensor:
+        return sample_gains(self.link, self.impairments, self._clock, self.gain.dtype)
+
     @cached_property
     def symbols(self) -> Tensor:
         """The sent data [B, tx, M, N], zero off the data mask."""
         return self.link.map(self.bits, self.gain.dtype)
 
-    def _echo(self, waveform: Waveform, frames: Tensor) -> Tensor:
-        is_own = waveform is self.link.waveform
-        return respond(self._of_paths if is_own else waveform.channel(self.paths), frames)
+    def _echo(self, waveform: Waveform, frames: Tensor, paths: Paths) -> Tensor:
+        is_own = waveform is self.link.waveform and paths is self.paths
+        return respond(self._of_paths if is_own else waveform.channel(paths), frames)
+
+    def _through_channel(self, sent: list[Burst]) -> list[Burst]:
+        met = (self.at_pilot.paths, self.paths)[-len(sent) :]
+        pairs = zip(self._impaired(sent, "transmitter"), met, strict=True)
+        return [Burst(burst.waveform, self._echo(*burst, paths)) for burst, paths in pairs]
 
     def _heard(self, pilot_energy: Tensor, with_data: bool) -> list[Burst]:
         """What comes out of the channel."""
         link, layout = self.link, self.link.layout
         if any(impairment.side == "transmitter" for impairment in self.impairments):
-            sent = self._impaired(transmit(link, self.symbols, pilot_energy), "transmitter")
-            return [Burst(burst.waveform, self._echo(*burst)) for burst in sent]
+            return self._through_channel(transmit(link, self.symbols, pilot_energy))
         # A linear chain scales with the pilot, so one echo of each part serves all SNRs.
-        pilot = self._kept("pilot", lambda: self._echo(layout.waveform, layout.pilot.to(self.gain)))
-        echo = partial(self._echo, link.waveform)
+        pilot = self._kept(
+            "pilot",
+            lambda: self._echo(layout.waveform, layout.pilot.to(self.gain), self.at_pilot.paths),
+        )
+        echo = partial(self._echo, link.waveform, paths=self.paths)
         data = self._kept("data", lambda: echo(self.symbols)) if with_data else None
         return assemble(link, pilot_energy.sqrt()[:, None, None, None] * pilot, data)
+
+    def _received(self, heard: list[Burst], *noises: Tensor, noise_var: Tensor) -> list[Tensor]:
+        noisy = [
+            Burst(waveform, frames + noise_var.sqrt()[:, None, None, None] * noise)
+            for (waveform, frames), noise in zip(heard, noises, strict=False)
+        ]
+        return [frames for _, frames in self._impaired(noisy, "receiver")]
 
     def _impaired(self, bursts: list[Burst], side: str) -> list[Burst]:
         if self.key is None:
             return bursts
-        return impaired(self.link, bursts, self.impairments, side, self.key)
+        return impaired(self.link, bursts, self.impairments, side, self._clock)
 
     def levels(
         self, pilot_snr_db: float | Tensor, data_snr_db: float | Tensor
@@ -189,13 +220,7 @@ class Frames:
         heard = self._heard(
             pilot_energy, with_data or layout.shares_frame or bool(self.impairments)
         )
-        noisy = [
-            Burst(waveform, frames + noise_var.sqrt()[:, None, None, None] * noise)
-            for (waveform, frames), noise in zip(
-                heard, (self.pilot_noise, self.data_noise), strict=False
-            )
-        ]
-        received = [frames for _, frames in self._impaired(noisy, "receiver")]
+        received = self._received(heard, self.pilot_noise, self.data_noise, noise_var=noise_var)
         pilot = as_public(link, layout.as_seen(received[0]))
         data = pilot if layout.shares_frame else as_public(link, received[1]) if with_data else None
         return Observation(pilot, data, noise_var=noise_var, pilot_energy=pilot_energy)

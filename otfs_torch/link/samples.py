@@ -20,6 +20,11 @@ def frame_samples(waveform: Waveform) -> int:
     return (M + waveform.symbol_prefix) * N
 
 
+def samples_before_zero(waveform: Waveform, prefix: int) -> int:
+    """How many of a frame's samples are sent before its paths' time is zero."""
+    return prefix + waveform.symbol_prefix - waveform.first_sample
+
+
 def _with_prefix(samples: Tensor, prefix: int, sign: int = 1) -> Tensor:
     return torch.cat([sign * samples[..., samples.shape[-1] - prefix :], samples], -1)
 
@@ -40,9 +45,10 @@ def from_samples(waveform: Waveform, samples: Tensor) -> Tensor:
     return hook_modulation(waveform).demodulate(filtered)
 
 
-def sent_samples(link: Link) -> int:
-    """All that one data frame takes of the air: its pilot's frame and every prefix too."""
-    waveforms = [link.waveform, *[link.layout.waveform] * (not link.layout.shares_frame)]
+def sent_samples(link: Link, with_pilot: bool = True) -> int:
+    """All that one data frame takes of the air: every prefix, and its pilot's frame too."""
+    is_apart = with_pilot and not link.layout.shares_frame
+    waveforms = [link.waveform, *[link.layout.waveform] * is_apart]
     return sum(usual_prefix(link) + frame_samples(waveform) for waveform in waveforms)
 
 

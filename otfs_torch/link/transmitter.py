@@ -9,7 +9,13 @@ from torch import Tensor
 from otfs_torch.core.paths import Paths
 from otfs_torch.impairments.base import Impairment, Offset, Sampling
 from otfs_torch.link.link import Link
-from otfs_torch.link.samples import frame_samples, from_samples, to_samples, usual_prefix
+from otfs_torch.link.samples import (
+    frame_samples,
+    from_samples,
+    samples_before_zero,
+    to_samples,
+    usual_prefix,
+)
 from otfs_torch.waveforms.base import Waveform
 
 
@@ -18,6 +24,23 @@ class Burst(NamedTuple):
 
     waveform: Waveform
     frames: Tensor
+
+
+class Clock(NamedTuple):
+    """When frames are sent, and what seeds their impairments; see `Sampling`.
+
+    Attributes:
+        zeros: the seconds at which a separate pilot's own time and the data's are zero.
+    """
+
+    keys: Tensor
+    sequence_keys: Tensor | None = None
+    zeros: tuple[float, float] = 0.0, 0.0
+    span: tuple[float, float] | None = None
+
+    def sampling(self, link: Link, times: Tensor, stream: str) -> Sampling:
+        rate = 1 / link.grid.delay_resolution
+        return Sampling(times, rate, self.keys, stream, self.sequence_keys, self.span)
 
 
 def assemble(link: Link, pilot: Tensor, data: Tensor | None) -> list[Burst]:
@@ -41,12 +64,9 @@ def transmit(link: Link, data: Tensor | None, pilot_energy: Tensor) -> list[Burs
 
 
 def impaired(
-    link: Link, bursts: list[Burst], impairments: Sequence[Impairment], side: str, keys: Tensor
+    link: Link, bursts: list[Burst], impairments: Sequence[Impairment], side: str, clock: Clock
 ) -> list[Burst]:
-    """`bursts` after the `impairments` of `side`, which act on all their samples together.
-
-    `keys` [B] seed each frame's random numbers.
-    """
+    """`bursts` after the `impairments` of `side`, which act on all their samples together."""
     if all(x.side != side or isinstance(x, Offset) for x in impairments):
         return bursts
     prefix, rate = usual_prefix(link), 1 / link.grid.delay_resolution
@@ -55,44 +75,44 @@ def impaired(
         # With the pulse W, a sent frame is Wx on the air, and a received one Wᴴr. C = WᴴW.
         return waveform.demodulate(waveform.noise_model.solve(waveform.modulate(frames)))
 
-    def times(waveform: Waveform) -> Tensor:
-        steps = torch.arange(prefix + frame_samples(waveform), device=keys.device).double()
-        return (steps + waveform.first_sample - waveform.symbol_prefix - prefix) / rate
+    def times_of(waveform: Waveform, zero: float) -> Tensor:
+        steps = torch.arange(prefix + frame_samples(waveform), device=clock.keys.device).double()
+        return zero + (steps - samples_before_zero(waveform, prefix)) / rate
 
-    is_sent, clocks = side == "transmitter", [times(waveform) for waveform, _ in bursts]
+    is_sent, zeros = side == "transmitter", clock.zeros[-len(bursts) :]
+    times = [times_of(burst.waveform, zero) for burst, zero in zip(bursts, zeros, strict=True)]
     parts = [to_samples(w, x if is_sent else unfiltered(w, x), prefix) for w, x in bursts]
     samples = torch.cat(parts, -1)
     for impairment, stream in zip(impairments, _streams(impairments), strict=True):
         if impairment.side == side:
-            samples = impairment.impair(samples, Sampling(torch.cat(clocks), rate, keys, stream))
-    pairs = zip(bursts, samples.split([len(clock) for clock in clocks], -1), strict=True)
+            samples = impairment.impair(samples, clock.sampling(link, torch.cat(times), stream))
+    pairs = zip(bursts, samples.split(list(map(len, times)), -1), strict=True)
     heard = [Burst(waveform, from_samples(waveform, part)) for (waveform, _), part in pairs]
     return [Burst(w, unfiltered(w, x)) for w, x in heard] if is_sent else heard
 
 
 def offset_paths(
-    link: Link, paths: Paths, impairments: Sequence[Impairment], keys: Tensor
+    link: Link, paths: Paths, impairments: Sequence[Impairment], clock: Clock
 ) -> Paths:
     """`paths` behind the offsets among `impairments`."""
     for impairment, stream in zip(impairments, _streams(impairments), strict=True):
         if isinstance(impairment, Offset):
-            sampling = Sampling(torch.zeros(0), 1 / link.grid.delay_resolution, keys, stream)
-            paths = impairment.moved(paths, sampling)
+            paths = impairment.moved(paths, clock.sampling(link, torch.zeros(0), stream))
     return paths
 
 
 def sample_gains(
-    link: Link, impairments: Sequence[Impairment], keys: Tensor, dtype: torch.dtype
+    link: Link, impairments: Sequence[Impairment], clock: Clock, dtype: torch.dtype
 ) -> Tensor:
     """The factors [B, Q] that those `impairments` which are gains give the data frame's samples."""
 
     def flat(waveform: Waveform) -> Tensor:
-        ones = torch.ones(len(keys), 1, waveform.grid.size, dtype=dtype, device=keys.device)
+        ones = clock.keys.new_ones(len(clock.keys), 1, waveform.grid.size, dtype=dtype)
         return waveform.demodulate(ones)
 
     waveforms = [*[link.layout.waveform] * (not link.layout.shares_frame), link.waveform]
     bursts, gains = [Burst(x, flat(x)) for x in waveforms], [x for x in impairments if x.is_gain]
-    return link.waveform.modulate(impaired(link, bursts, gains, "receiver", keys)[-1].frames)[:, 0]
+    return link.waveform.modulate(impaired(link, bursts, gains, "receiver", clock)[-1].frames)[:, 0]
 
 
 def _streams(impairments: Sequence[Impairment]) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_STEADY = {"doppler_rate": 0.0, "lifetime": None}
 # The options that shipped classes have gained since the first release, with the defaults that keep
 # their earlier behaviour. A test holds this to the classes themselves.
 GAINED_OPTIONS: dict[str, dict[str, Any]] = {
@@ -13,9 +14,10 @@ GAINED_OPTIONS: dict[str, dict[str, Any]] = {
     "Detection": {"guess": None},
     "OMP": {"ridge": 0.0},
     "RGOMP": {"ridge": 0.0},
-    "DelayProfile": {"rays": 1, "shared_doppler": 0.0},
-    "PathList": {"frame": None},
-    "RandomPaths": {"min_doppler": None},
+    "DelayProfile": {"rays": 1, "shared_doppler": 0.0, **_STEADY},
+    "PathList": {"frame": None, "consecutive": True, "doppler_rate": 0.0, "carrier": None},
+    "RandomPaths": {"min_doppler": None, **_STEADY},
+    **dict.fromkeys(("Aeronautical", "FixedPaths", "Mixture"), _STEADY),
 }
 _USES_DATA_IN_FORMAT_1 = ("DataAided",)
 _FORMAT_1 = [
@@ -28,10 +30,10 @@ _FORMAT_2 = [*_FORMAT_1, *((name, "<f4") for name in ("outside", "rate", "bler",
 class Totals(NamedTuple):
     """A frame's bits, symbols, codewords and message bits, by the metric that counts them."""
 
-    ber: int
-    ser: int
-    bler: int = 1
-    coded_ber: int = 1
+    ber: float
+    ser: float
+    bler: float = 1
+    coded_ber: float = 1
 
 
 def old_scores(packed: bytes, count: int, totals: Totals, has_bits: bool) -> dict[str, Any]:
