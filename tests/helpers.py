@@ -42,7 +42,7 @@ PILOTS = {
     "block": ot.pilots.Block(8),
 }
 MORE_PILOTS = {"superimposed": ot.pilots.Superimposed(), "scattered": ot.pilots.Scattered()}
-ESTIMATORS = [name for name in ot.estimators.__all__ if name != "Estimator"]
+ESTIMATORS = [name for name in ot.estimators.__all__ if name not in ("Estimator", "Stateful")]
 OTFS_ESTIMATORS = [name for name in ESTIMATORS if name != "Interpolation"]
 DETECTORS = [ot.detectors.LMMSE, ot.detectors.TFLMMSE, ot.detectors.MessagePassing, ot.detectors.EP]
 # A small, quick board for the tests of the commands.

@@ -14,7 +14,7 @@ from otfs_torch.benchmark.experiments.settings import Settings
 from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.sent_link import adopt_link
-from otfs_torch.estimators import Newton
+from otfs_torch.estimators import Newton, Tracker
 from otfs_torch.receivers.levels import OVERSHOOT
 from otfs_torch.recordings.advice import SENT
 from otfs_torch.recordings.analysis import analyse, levels_of
@@ -36,7 +36,7 @@ def _estimators(experiment: Setup) -> dict[str, nn.Module]:
     elif "estimators" not in settings.typed:
         entries = {k: v for k, v in entries.items() if settings.was_typed(f"estimators.{k}")}
     for entry in entries.values():
-        if entry["_target_"].endswith(f".{Newton.__name__}"):
+        if entry["_target_"].endswith((f".{Newton.__name__}", f".{Tracker.__name__}")):
             entry.setdefault("overshoot", OVERSHOOT)
     settings.values["estimators"] = entries
     chosen = methods(experiment, "estimators")

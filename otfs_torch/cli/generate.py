@@ -57,7 +57,7 @@ def generate(settings: Settings) -> None:
         named = settings["file"] or (out if out.suffix in SUFFIXES else out / "frames.h5")
         file, counts = _new_file("file", Path(str(named)).expanduser()), {"test": count}
         if with_training:
-            training = construct("training", Training, **settings["training"])
+            training = construct("training", Training, **settings["training"]).on(experiment.source)
             counts |= {"validation": training.validation_frames, "train": training.frames}
         save_frames(file, source, counts, point, experiment.frame_identity())
     sizes = ", ".join(f"{number} {split}" for split, number in counts.items())

@@ -60,7 +60,7 @@ def train(settings: Settings) -> None:
     with checking():
         keep_stored_options(settings)
         experiment = Setup(settings, is_learning=True)
-        training = construct("training", Training, **settings["training"])
+        training = construct("training", Training, **settings["training"]).on(experiment.source)
         rank, source, out = launched_rank(training), experiment.source, experiment.out
         if rank is not None and not settings.was_typed("out"):
             raise ValueError("Ranks that start apart must share a folder. Set out=DIR.")

@@ -18,7 +18,9 @@ from otfs_torch.estimators.offgrid_sbl import OffGridSBL
 from otfs_torch.estimators.omp import OMP, RGOMP
 from otfs_torch.estimators.path_by_path import PathByPath
 from otfs_torch.estimators.sbl import RGBL, SBL
+from otfs_torch.estimators.stateful import Stateful
 from otfs_torch.estimators.threshold import Threshold
+from otfs_torch.estimators.tracker import Tracker
 from otfs_torch.estimators.tse import TSE
 from otfs_torch.estimators.turbo import Turbo
 from otfs_torch.estimators.wiener import Wiener
@@ -42,7 +44,9 @@ __all__ = [
     "Newton",
     "OffGridSBL",
     "PathByPath",
+    "Stateful",
     "Threshold",
+    "Tracker",
     "Turbo",
     "UnrolledMMLE",
     "UnrolledNewton",

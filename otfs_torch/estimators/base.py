@@ -30,7 +30,20 @@ _CANCELS_ABOVE = 4, 16, 80  # received data over noise, for each pass: one gains
 _VALUES_AT_ONCE = 2**13  # with data every frame has atoms of its own, so few fit in the cache
 
 
-class Estimator(RemembersOptions, nn.Module):
+class Method(RemembersOptions, nn.Module):
+    """What estimators and whole receivers share."""
+
+    uses_data = True
+    told = ""
+
+    def __init__(self, link: Link) -> None:
+        super().__init__()
+        if not isinstance(link, Link):
+            raise TypeError(f"link must be a Link, not {type(link).__name__}.")
+        self.link = link
+
+
+class Estimator(Method):
     """The base of the estimators. A subclass defines `forward(seen) -> Channel`.
 
     A constructor raises `NotApplicableError` for a link that the method cannot run on.
@@ -50,15 +63,6 @@ class Estimator(RemembersOptions, nn.Module):
         >>> Flat(ot.benchmark.Experiment("zak_hybrid").link).uses_data
         True
     """
-
-    uses_data = True
-    told = ""
-
-    def __init__(self, link: Link) -> None:
-        super().__init__()
-        if not isinstance(link, Link):
-            raise TypeError(f"link must be a Link, not {type(link).__name__}.")
-        self.link = link
 
     def forward(self, seen: Observation) -> Channel:
         """The estimated channel of each frame in `seen`."""
@@ -83,9 +87,13 @@ class PathEstimator(Estimator):
     def forward(self, seen: Observation) -> Channel:
         return self.to_channel(self.fit(seen), seen)
 
-    @without_autocast
     def fit(self, seen: Observation) -> Fit:
         """The paths that the pilot alone tells of."""
+        return self.fit_and_pilot(seen)[0]
+
+    @without_autocast
+    def fit_and_pilot(self, seen: Observation) -> tuple[Fit, Observation]:
+        """`fit`, and the pilot that it was fitted to, without any data that it has cancelled."""
         link, received = self.link, Received.pilot(self.link, seen)
         heard = energy(received.frames.detach(), 3)
         # The other methods reach their own floor before that of single precision.
@@ -93,15 +101,15 @@ class PathEstimator(Estimator):
             seen = replace(seen, pilot=seen.pilot.to(torch.complex128))
         fit = self._fit_pilot(seen)
         if self._decorrelates and link.layout.has_tight_guard and not received.frames.is_meta:
-            fit = self._without_leakage(fit, seen)
-        return fit.to(received.frames.dtype)
+            fit, seen = self._without_leakage(fit, seen)
+        return fit.to(received.frames.dtype), seen
 
     def _fit_pilot(self, seen: Observation) -> Fit:
         frames, parts = self._measured(seen)
         fits = [without_aliases(self.link, x.dictionary, self.fit_paths(x)) for x in parts]
         return Fit.gather(fits, frames)
 
-    def _without_leakage(self, fit: Fit, seen: Observation) -> Fit:
+    def _without_leakage(self, fit: Fit, seen: Observation) -> tuple[Fit, Observation]:
         """Fits again to the frame less the echo of the data's LMMSE values, under the last fit.
 
         That takes the data for Gaussian, and so nears the fit that knows the leakage's covariance
@@ -109,8 +117,8 @@ class PathEstimator(Estimator):
         """
         link = self.link
         if isinstance(seen, AidedObservation):
-            return fit
-        seen = with_one_batch_axis(link, replace(seen, data=None))
+            return fit, seen
+        cleaned = seen = with_one_batch_axis(link, replace(seen, data=None))
         received, linear = Received.pilot(link, seen), LMMSE(link, tolerance=0.1)
         heard = power(link.layout.on_data(received.frames.detach())).mean((1, 2))
         for least_snr in _CANCELS_ABOVE:
@@ -122,9 +130,10 @@ class PathEstimator(Estimator):
             with torch.set_grad_enabled(torch.is_grad_enabled() and is_trainable(link)):
                 channel = fit[frames[0]].channel(link, frames[0].shape)
                 echo = as_public(link, respond(channel, linear(channel, own).scaled))
-            again = self._fit_pilot(replace(own, pilot=own.pilot - echo))
+            cleaned = replace(seen, pilot=cleaned.pilot.index_copy(0, frames[0], own.pilot - echo))
+            again = self._fit_pilot(cleaned.of_frames(frames[0]))
             fit = Fit.gather([again, fit[frames[1]]], list(frames)) if len(frames[1]) else again
-        return fit
+        return fit, cleaned
 
     def _measured(self, seen: Observation) -> tuple[list[Tensor], list[Measurement]]:
         link = self.link

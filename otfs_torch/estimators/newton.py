@@ -61,7 +61,7 @@ class Newton(PathEstimator):
         self.iterations = checks.whole("iterations", iterations, 0)
         self.overshoot = checks.number("overshoot", overshoot, 0, REACH - 0.1)
         self.margin = checks.number("margin", margin, 0)
-        self._search = finest_lattice(link, None, None, _SEARCH_POINTS)
+        self.lattice = finest_lattice(link, None, None, _SEARCH_POINTS)
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         return self.fits_at(measurement, [self.margin])[0]
@@ -113,6 +113,6 @@ class Newton(PathEstimator):
     def _best_match(self, measurement: Measurement, residual: Tensor) -> Tensor:
         """The lattice point [B, 2, 1] whose atom a has the largest |aᴴ · residual|² / ‖a‖²."""
         dictionary = measurement.dictionary
-        match = power(dictionary.correlate(self._search, residual)).sum((1, 3))
-        best = (match / dictionary.energies(self._search)).argmax(-1, True)
-        return torch.stack(self._search.positions(best), 1)
+        match = power(dictionary.correlate(self.lattice, residual)).sum((1, 3))
+        best = (match / dictionary.energies(self.lattice)).argmax(-1, True)
+        return torch.stack(self.lattice.positions(best), 1)

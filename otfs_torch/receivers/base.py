@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.core.channel import Channel
+from otfs_torch.estimators.base import Method
 from otfs_torch.linalg.tensors import any_true
-from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
-from otfs_torch.runtime.options import RemembersOptions
 
 Part = Tensor | Callable[[], Tensor | None] | None
 
@@ -39,6 +38,12 @@ class Reception:
         if not isinstance(channel, Channel | None):
             raise TypeError(f"it returned a {type(channel).__name__}, not a Channel")
         self._parts = {"channel": channel, "logits": logits, "error_var": error_var, "bits": bits}
+
+    def after(self, seconds: float) -> "Reception":
+        """The same with `channel.after(seconds)`, whose error it no longer knows."""
+        if self.channel is None or not seconds:
+            return self
+        return Reception(self.channel.after(seconds), lambda: self.logits, bits=lambda: self.bits)
 
     def _part(self, name: str) -> Any:
         if callable(part := self._parts[name]) and not isinstance(part, Channel):
@@ -72,7 +77,7 @@ class Reception:
         return (logits > 0).to(torch.uint8)
 
 
-class Receiver(RemembersOptions, nn.Module):
+class Receiver(Method):
     """The base of the receivers. A subclass defines `forward(seen) -> Reception`.
 
     On a board it stands among the estimators, and no detector follows it.
@@ -89,15 +94,6 @@ class Receiver(RemembersOptions, nn.Module):
         >>> Guess(own.link)(own.simulator.draw(2).observe(20, 15)).bits.shape
         torch.Size([2, 3072])
     """
-
-    uses_data = True
-    told = ""
-
-    def __init__(self, link: Link) -> None:
-        super().__init__()
-        if not isinstance(link, Link):
-            raise TypeError(f"link must be a Link, not {type(link).__name__}.")
-        self.link = link
 
     def forward(self, seen: Observation) -> Reception:
         """All that it makes of the frames in `seen`."""

@@ -1,7 +1,7 @@
 """Turns recorded frames of any scale into an observation, estimating the levels not stated."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,6 +32,16 @@ class Calibrated:
 
     seen: Observation
     scale: Tensor
+
+    def at(self, scale: Tensor) -> "Calibrated":
+        """The same frames, divided by `scale` instead."""
+        seen, factor = self.seen, self.scale / scale
+        each = factor.view(-1, *[1] * (seen.pilot.ndim - 1))
+        data = None if seen.data is None else seen.data * each
+        noise_var = seen.noise_var * factor.square()
+        return Calibrated(
+            replace(seen, pilot=seen.pilot * each, data=data, noise_var=noise_var), scale
+        )
 
 
 class Calibration:

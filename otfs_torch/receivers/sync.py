@@ -65,7 +65,7 @@ class Synchroniser:
         waveform = link.layout.waveform
         if link.tx_antennas > 1 and not has_preamble:
             raise ValueError("With several transmit antennas, sync=true needs preamble=true.")
-        self._link, self._capture, self._prefix = link, capture, prefix
+        self._link, self.capture, self._prefix = link, capture, prefix
         self._count = prefix + frame_samples(waveform)
         self._lead = (preamble.LENGTH + preamble.QUIET) * has_preamble
         # A point pilot is one pulse a symbol, so this offset leaves it as it is.
@@ -90,12 +90,12 @@ class Synchroniser:
         """Where the search finds no preamble, turn it to the band's other offsets, and with
         `may_swap` to I and Q the other way round. Gives whether it swapped them."""
         usual = self._search
-        captures = [self._capture, *[self._capture.swapped()] * may_swap]
+        captures = [self.capture, *[self.capture.swapped()] * may_swap]
         for reach, capture in product([usual.reach, _WHOLE_BAND] if self._lead else [], captures):
             search = replace(usual, capture=capture, reach=reach)
             if rivals := search.next_rivals(-preamble.QUIET, _PROBED):
                 centre = usual.centre if reach == usual.reach else rivals[0].offset
-                self._capture, self._search = (
+                self.capture, self._search = (
                     capture,
                     replace(usual, capture=capture, centre=centre),
                 )
@@ -104,7 +104,7 @@ class Synchroniser:
 
     def frames(self, places: Sequence[Place]) -> Tensor:
         """The frames [places, rx, M, columns] at nearby `places`, as an observation holds them."""
-        samples = torch.from_numpy(self._capture.stretches(places, self._count))
+        samples = torch.from_numpy(self.capture.stretches(places, self._count))
         waveform = self._link.layout.waveform
         for own, place in zip(samples, places, strict=True):
             if place.backoff:
@@ -116,7 +116,7 @@ class Synchroniser:
 
     def _moved(self, place: Place, delay: float = 0.0, doppler: float = 0.0) -> Place:
         """So that what was at this delay and Doppler, in bins, comes to zero."""
-        start = place.start + delay * self._capture.ratio
+        start = place.start + delay * self.capture.ratio
         return replace(place, start=start, offset=place.offset + doppler * self._bin)
 
     def _seen(self, places: Sequence[Place]) -> Observation:
@@ -187,7 +187,7 @@ class Synchroniser:
 
     def _look_alikes(self, own: list[Place], rivals: list[Place], expected: float) -> list[Place]:
         """All places whose pilot looks like that at `own`, the likeliest first."""
-        link, ratio, search = self._link, self._capture.ratio, self._search
+        link, ratio, search = self._link, self.capture.ratio, self._search
         lags = [(rival.start - rivals[0].start) / ratio for rival in rivals]
         if link.layout.points:
             symbol = frame_samples(link.waveform) / link.grid.doppler_bins
@@ -219,7 +219,7 @@ class Synchroniser:
         """A long frame drifts by a good part of a sample, which blurs its pilot."""
         if self._count < _DRIFT_MATTERS:
             return place
-        half = self._count * self._capture.ratio / 2
+        half = self._count * self.capture.ratio / 2
         places = [Place(place.start - clock * half, place.offset, clock) for clock in _CLOCKS]
         echoes = self._explained(
             places, Newton(self._link, max_paths=1, overshoot=OVERSHOOT)
@@ -243,12 +243,12 @@ class Synchroniser:
 
     def _cut_short(self, before: Place, after: Place) -> Place | None:
         """Where a signal lies between two frames that is too short for a whole one."""
-        length = self._count * self._capture.ratio
+        length = self._count * self.capture.ratio
         between = replace(before, start=before.start + length)
         if self._lead or not length / 2 < after.start - between.start < length:
             return None
         levels = [
-            np.square(abs(self._capture.stretches([place], self._count // 2))).mean()
+            np.square(abs(self.capture.stretches([place], self._count // 2))).mean()
             for place in (between, after)
         ]
         return between if levels[0] > _STILL_SENDING * levels[1] else None
@@ -256,7 +256,7 @@ class Synchroniser:
     @torch.no_grad()
     def places(self) -> Iterator[Place]:
         """Of each whole frame, in order."""
-        ratio, before = self._capture.ratio, None
+        ratio, before = self.capture.ratio, None
         slack = self._prefix + self._link.spread.window.delays[-1] + 4
         earliest = -self._count if not self._lead else -slack
         while place := self._after_a_loss(before) or self._next(earliest, before):
@@ -264,7 +264,7 @@ class Synchroniser:
                 place = self._first_whole(place)
             place = self._with_backoff(self._with_clock(place))
             start, last, before = place.start / ratio, before, None
-            if start > -self._prefix - 1 and start + self._count < self._capture.length / ratio + 2:
+            if start > -self._prefix - 1 and start + self._count < self.capture.length / ratio + 2:
                 if last and (cut := self._cut_short(last, place)):
                     yield cut
                 before = place
@@ -285,7 +285,7 @@ class Synchroniser:
             return None
         if self._decision_errors([before]) < _CLEAR:
             return None
-        middle = before.start / self._capture.ratio + self._count / 2
+        middle = before.start / self.capture.ratio + self._count / 2
         place = self._next(round(middle), before)
-        is_within = place and 0 < place.start / self._capture.ratio - middle < self._count / 2
+        is_within = place and 0 < place.start / self.capture.ratio - middle < self._count / 2
         return place if place and is_within and self._decision_errors([place]) < _CLEAR else None

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from otfs_torch.link.link import Link
 from otfs_torch.receivers.band_edge import with_even_edges
-from otfs_torch.receivers.levels import Calibration
+from otfs_torch.receivers.following import has_state
+from otfs_torch.receivers.levels import Calibrated, Calibration
 from otfs_torch.recordings.advice import GUESSED, NO_FRAME
 from otfs_torch.recordings.diagnosis import causes
 from otfs_torch.recordings.findings import Findings, collecting
@@ -83,9 +84,12 @@ def analyse(
 ) -> Analysis:
     """Estimate the frames of each of `parts` on `device`, and write the paths and bits to `out`."""
     rows = []
-    with collecting(
-        link, {k: x.to(device) for k, x in estimators.items()}, detector, out
-    ) as findings:
+    first: Calibrated | None = None
+    if is_followed := any(map(has_state, estimators.values())):
+        parts = [range(frame, frame + 1) for part in parts for frame in part]
+        recording.keep_time()
+    estimators = {label: estimator.to(device) for label, estimator in estimators.items()}
+    with collecting(link, estimators, detector, out, recording.times()) as findings:
         for part in parts:
             pilot, data = recording.read(part)
             noise_var, pilot_energy = (
@@ -94,7 +98,12 @@ def analyse(
             pilot = pilot.to(device)
             pilot = with_even_edges(link, pilot, pilot_energy) if recording.is_searched else pilot
             calibration = Calibration(link, pilot, data if data is None else data.to(device))
+            if first and pilot_energy is None:  # so that a path's gain goes on from frame to frame
+                pilot_energy = torch.as_tensor(first.seen.pilot_energy)
             found = calibration.calibrate(noise_var, pilot_energy)
+            if is_followed:
+                first = first or found
+                found = found.at(first.scale)
             misfits, compared = causes(link, calibration, found), {}
             bits, *_ = (own.add(calibration, found, part.start) for own in findings.values())
             if sent is not None and bits is not None:

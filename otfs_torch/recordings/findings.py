@@ -1,7 +1,7 @@
 """What an estimator finds in a recording, where there is no truth to score against."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +15,8 @@ from otfs_torch.core.channel import Channel
 from otfs_torch.core.paths import gain_matrix
 from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
+from otfs_torch.link.timeline import Timing
+from otfs_torch.receivers.following import follow
 from otfs_torch.receivers.levels import Calibrated, Calibration
 from otfs_torch.runtime.records import atomic
 
@@ -32,6 +34,7 @@ class Findings:
         track: the frame, delay, Doppler and power of the strongest paths of the first frames.
         symbols: some equalised symbols of the first frames.
         evm: each frame's mean squared distance from its decisions.
+        times: when each frame starts, in seconds.
     """
 
     link: Link
@@ -39,6 +42,8 @@ class Findings:
     detector: nn.Module | None
     _stack: ExitStack
     _files: dict[str, Path]
+    times: Sequence[float]
+    _state: Any = None
     _writers: dict[str, Any] = field(default_factory=dict)
     unexplained: list[float] = field(default_factory=list)
     left: np.ndarray | None = None
@@ -62,8 +67,15 @@ class Findings:
         self._writers[kind].writerows(rows)
 
     def add(self, calibration: Calibration, found: Calibrated, first: int) -> Tensor | None:
-        """Estimate a batch whose frames are numbered from `first`, and give any bits."""
-        channel: Channel = self.estimator(found.seen)
+        """Estimate a batch whose frames are numbered from `first`, and give any bits.
+
+        An estimator with a state needs batches of one frame, all on one scale.
+        """
+        elapsed = self.times[first] - self.times[max(first - 1, 0)]
+        reception, self._state = follow(self.estimator, found.seen, self._state, Timing(elapsed))
+        channel = reception.channel
+        if channel is None:
+            raise TypeError(f"{type(self.estimator).__name__} gives no channel to write.")
         left = calibration.unexplained(channel, found)[0]
         self.unexplained += (power(left).mean((1, 2, 3)) / found.seen.noise_var).tolist()
         if first == 0:
@@ -109,7 +121,11 @@ class Findings:
 
 @contextmanager
 def collecting(
-    link: Link, estimators: dict[str, nn.Module], detector: nn.Module | None, out: Path
+    link: Link,
+    estimators: dict[str, nn.Module],
+    detector: nn.Module | None,
+    out: Path,
+    times: Sequence[float],
 ) -> Iterator[dict[str, Findings]]:
     """Each estimator's findings, whose files appear only if the block succeeds.
 
@@ -120,5 +136,5 @@ def collecting(
         for index, (label, estimator) in enumerate(estimators.items()):
             suffix = f"_{label if label.isidentifier() else index}" * bool(index)
             files = {kind: out / f"{kind}{suffix}.csv" for kind in ("paths", "bits")}
-            found[label] = Findings(link, estimator.eval(), detector, stack, files)
+            found[label] = Findings(link, estimator.eval(), detector, stack, files, times)
         yield found

@@ -1,5 +1,6 @@
 """A recording's frames, read a few at a time: as the file holds them, or as they were found."""
 
+import cmath
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +17,8 @@ from otfs_torch.receivers.capture import Place
 from otfs_torch.receivers.sync import Synchroniser
 from otfs_torch.recordings.axes import NAMES, Arrangement
 from otfs_torch.waveforms.base import Waveform
+
+_MOST_JITTER = 1.0  # samples of the link, by which synchronisation may miss evenly spaced frames
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,31 @@ class StoredFrames:
 
 @dataclass(frozen=True)
 class FoundFrames:
-    """The frames that a `synchroniser` found in a capture, which starts at `first_sample`."""
+    """The frames that a `synchroniser` found in a capture, which starts at `first_sample`.
+
+    Each frame's frequency offset is undone from its own start, or if it `keeps_phase` from the
+    first frame's.
+    """
 
     synchroniser: Synchroniser
     places: list[Place]
     first_sample: int
+    keeps_phase: bool = False
+
+    def on_one_clock(self) -> "FoundFrames | None":
+        """With one period and one frequency offset for all, unless they are unevenly spaced."""
+        if len(self) < 2:
+            return None
+        starts, offsets, clocks = np.array([(x.start, x.offset, x.clock) for x in self.places]).T
+        gaps = np.diff(starts)
+        counts = np.append(0, (gaps / gaps.min()).round().cumsum())
+        even = np.polyval(np.polyfit(counts, starts, 1), counts)
+        if np.abs(even - starts).max() > _MOST_JITTER * self.synchroniser.capture.ratio:
+            return None
+        offset, clock = float(np.median(offsets)), float(np.median(clocks))
+        pairs = zip(self.places, even.tolist(), strict=True)
+        places = [replace(x, start=start, offset=offset, clock=clock) for x, start in pairs]
+        return replace(self, places=places, keeps_phase=True)
 
     def __len__(self) -> int:
         return len(self.places)
@@ -81,4 +104,11 @@ class FoundFrames:
         return replace(self.places[frame], start=self.places[frame].start + self.first_sample)
 
     def read(self, part: range) -> Tensor:
-        return torch.cat([self.synchroniser.frames([self.places[frame]]) for frame in part])
+        return torch.cat([self._frame(self.places[frame]) for frame in part])
+
+    def _frame(self, place: Place) -> Tensor:
+        samples = (place.start - self.places[0].start) / (
+            self.synchroniser.capture.ratio * (1 + place.clock)
+        )
+        turn = cmath.exp(-2j * math.pi * place.offset * samples) if self.keeps_phase else 1
+        return self.synchroniser.frames([place]) * turn

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from otfs_torch.files.arrays import Array, Contents, damage_named, open_arrays
 from otfs_torch.link.link import Link
-from otfs_torch.link.samples import frame_samples, usual_prefix
+from otfs_torch.link.samples import frame_samples, sent_samples, usual_prefix
 from otfs_torch.receivers.capture import Capture
 from otfs_torch.receivers.sync import Synchroniser
 from otfs_torch.recordings.axes import Expectation
@@ -118,6 +118,25 @@ class Recording:
 
     def __len__(self) -> int:
         return len(self.pilot)
+
+    def keep_time(self) -> None:
+        """Leave the timing and the phase from frame to frame as they were received."""
+        if isinstance(self.pilot, FoundFrames) and len(self) > 1:
+            even = self.pilot.on_one_clock()
+            self.pilot = even or self.pilot
+            self.remarks.append(
+                "All frames were read with one period and one frequency offset, to be tracked."
+                if even
+                else "The frames are unevenly spaced, so a tracker gains nothing from earlier ones."
+            )
+
+    def times(self) -> list[float]:
+        """When each frame starts, in seconds. Frames without samples follow each other at once."""
+        link, places = self._link, list(map(self.pilot.place, range(len(self))))
+        period = sent_samples(link, with_pilot=self.data is not None)
+        starts = (x.start / (self._ratio * (1 + x.clock)) for x in places)
+        samples = (period * i if math.isnan(x) or self.data else x for i, x in enumerate(starts))
+        return [x * link.grid.delay_resolution for x in samples]
 
     def _open(self, name: str) -> Array | None:
         with damage_named(self.file):

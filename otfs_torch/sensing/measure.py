@@ -1,7 +1,7 @@
 """Turns an observation into a measurement, in the dictionary that suits its link."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -104,22 +104,31 @@ def measure_by_leakage(link: Link, seen: Observation) -> tuple[list[Tensor], lis
     """
     if isinstance(seen, AidedObservation):
         return [], [seen.read()]
-    received = _pilot_of(link, seen)
-    if not has_coloured_leakage(link) or received.frames.is_meta:
-        return [], [_measured(link, received, 1.0)]
-    data_power = _data_power(link, received).clamp_min(1e-30)
+    frames, parts = measure_alike(link, [_pilot_of(link, seen)])
+    return frames, [own for (own,) in parts]
+
+
+def measure_alike(
+    link: Link, pilots: Sequence[Received]
+) -> tuple[list[Tensor], list[list[Measurement]]]:
+    """`measure_by_leakage` of several pilots of each frame, in the dictionary of its last."""
+    if not has_coloured_leakage(link) or pilots[-1].frames.is_meta:
+        return [], [[_measured(link, received, 1.0) for received in pilots]]
+    data_power = _data_power(link, pilots[-1]).clamp_min(1e-30)
     least = data_power * 10 ** (_LOWEST_RUNG / _RUNGS_A_DECADE)
-    noise = received.noise_var.maximum(least)
+    noise = pilots[-1].noise_var.maximum(least)
     rungs = (_RUNGS_A_DECADE * (noise.detach() / data_power).log10()).floor()
     rungs = rungs.nan_to_num().clamp(_LOWEST_RUNG, _HIGHEST_RUNG)
     groups = {rung: indices_of(rungs == rung) for rung in rungs.unique().tolist()}
-    return list(groups.values()), [
-        _measured(
-            link,
-            Received(received.frames[own], noise[own], received.pilot_energy[own]),
-            10 ** (rung / _RUNGS_A_DECADE),
+
+    def measured(whole: Received, rung: float, own: Tensor) -> Measurement:
+        part = Received(
+            whole.frames[own], whole.noise_var.maximum(least)[own], whole.pilot_energy[own]
         )
-        for rung, own in groups.items()
+        return _measured(link, part, 10 ** (rung / _RUNGS_A_DECADE))
+
+    return list(groups.values()), [
+        [measured(x, *group) for x in pilots] for group in groups.items()
     ]
 
 

@@ -12,7 +12,11 @@ from torch import Tensor, nn
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.linalg.tensors import unit_probe
 from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation
+from otfs_torch.link.sequences import steps
+from otfs_torch.link.timeline import Timing
 from otfs_torch.receivers.base import Reception
+from otfs_torch.receivers.following import follow, has_state
 from otfs_torch.testing.rules import Case, check_method, is_same, mapped, require
 from otfs_torch.training.checkpoints import load_model, save_model
 
@@ -114,6 +118,47 @@ def _uses_data(case: Case) -> None:
     )
 
 
+def _followed(estimator: nn.Module, observed: list[tuple[Observation, Timing]]) -> Tensor:
+    """The echoes [frames, sequences, ...] of its estimates, formed once it has seen all."""
+    state, found = None, []
+    for seen, timing in observed:
+        estimate, state = follow(estimator, seen, state, timing)
+        found.append(estimate)
+    return torch.stack(list(map(_echo, found)))
+
+
+def _sequences(case: Case) -> list[tuple[Observation, Timing]]:
+    """Three of four frames each, at three SNRs. The second and the last frame have no pilot."""
+    frames = case.frames(12, torch.complex128, sequence=4, pilot_every=2)
+    return [(x.observe(torch.linspace(5, 25, 3), 15), timing) for x, timing in steps(frames)]
+
+
+def _causality(case: Case) -> None:
+    if not has_state(case.build()):
+        return
+    observed, estimator = _sequences(case), case.build()
+    early = _followed(estimator, observed[:2])
+    require(
+        is_same(_followed(case.build(), observed)[:2], early),
+        "a later frame changed an earlier frame's estimate. Return a new state at each step, and "
+        "change no tensor in place that an estimate holds.",
+    )
+
+
+def _separate_sequences(case: Case) -> None:
+    if not has_state(estimator := case.build()):
+        return
+    observed = _sequences(case)
+    together = _followed(estimator, observed)
+    for index in (0, 2):
+        own = [(seen.of_frames(slice(index, index + 1)), timing) for seen, timing in observed]
+        require(
+            is_same(_followed(estimator, own)[:, 0], together[:, index]),
+            "a sequence's estimates changed with the other sequences of its batch, or with those "
+            "before it. Keep all that is remembered in the state, one row for each sequence.",
+        )
+
+
 def _perturbed(case: Case) -> nn.Module:
     """As after some training, so that layers which start at zero hide nothing."""
     model = case.build()
@@ -124,14 +169,19 @@ def _perturbed(case: Case) -> nn.Module:
 
 
 def _gradients(case: Case) -> None:
-    model, frames = _perturbed(case).train(), case.frames(4)
+    model = _perturbed(case).train()
+    length = 3 if has_state(model) else 1
+    frames = case.frames(4 * length, sequence=length)
     weights = {name: x for name, x in model.named_parameters() if x.requires_grad}
     if not weights:
         return
     with torch.enable_grad():
-        loss = (
-            frames.nmse(_channel(model(frames.observe(torch.linspace(0, 30, 4), 15)))).log().mean()
-        )
+        loss, state = torch.zeros(()), None
+        for own, timing in steps(frames):
+            estimate, state = follow(
+                model, own.observe(torch.linspace(0, 30, 4), 15), state, timing
+            )
+            loss = loss + own.nmse(_channel(estimate)).log().mean()
         if loss.requires_grad:
             loss.backward()
     for name, weight in weights.items():
@@ -173,6 +223,8 @@ _RULES = {
     "unchanged inputs": (_unchanged_inputs, "Clone what you change."),
     "finite results": (_finite_results, "Put a ridge on matrices that are factored."),
     "batch independence": (_batch_independence, "The SNR may differ from frame to frame."),
+    "causality": (_causality, "A frame may have no pilot, and then seen.pilot is zero."),
+    "separate sequences": (_separate_sequences, "Keep nothing on self."),
     "uses_data": (_uses_data, "Set uses_data = True."),
     "gradients": (_gradients, "Avoid in-place changes to tensors that the gradient needs."),
     "checkpoint": (_checkpoint, "Take plain options, and build the same layers from them."),
@@ -185,6 +237,7 @@ def check_estimator(cls: type, *, link: Link | None = None, **options: Any) -> N
     It is tried on `link`, or else on five small ones, less those that it refuses with
     `NotApplicableError`. The rules are: shapes, dtypes, unchanged inputs, finite results from −30
     to 100 dB, batch independence, a truthful `uses_data = False`, and with parameters, gradients
-    and a checkpoint round trip. They say nothing of accuracy, and change no global random state.
+    and a checkpoint round trip. One with a state must also be causal, and keep sequences apart.
+    They say nothing of accuracy, and change no global random state.
     """
     check_method(_RULES, cls, link, options)

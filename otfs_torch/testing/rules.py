@@ -65,11 +65,11 @@ class Case:
     build: Callable[[], nn.Module]
     link: Link
 
-    def frames(self, count: int, dtype: torch.dtype = torch.complex64) -> Frames:
+    def frames(self, count: int, dtype: torch.dtype = torch.complex64, **time: Any) -> Frames:
         link, low = self.link, self.link.describe()["min_doppler"]
         channel = RandomPaths(link.max_delay, 0.0, paths=3)
         channel.min_doppler, channel.max_doppler = low, link.max_doppler
-        return Simulator(link, channel, dtype=dtype).draw(count, split="validation")
+        return Simulator(link, channel, dtype=dtype, **time).draw(count, split="validation")
 
 
 def _small_links() -> dict[str, Link]:

@@ -147,7 +147,7 @@ def train(
     training = Training(
         *(steps, batch_size, learning_rate, loss, pilot_snr_db, data_snr_db),
         *(validation_frames, validate_every, devices, nodes, loader_workers),
-    )
+    ).on(simulator)
     training.check_frames(simulator)
     module = EstimatorModule(
         model,

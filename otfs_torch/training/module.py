@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +16,11 @@ from otfs_torch.linalg.tensors import check_device
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
+from otfs_torch.link.sequences import steps
+from otfs_torch.link.timeline import timeline_of
 from otfs_torch.metrics.base import Metric
-from otfs_torch.receivers.coherent import estimated
+from otfs_torch.receivers.base import Reception
+from otfs_torch.receivers.following import follow, has_state
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.training_record import TrainingRecord, best_of
 from otfs_torch.training.datamodule import FrameDataModule
@@ -98,14 +101,22 @@ class EstimatorModule(LightningModule):
         frames = self._stream.frames_of(batch)
         return replace(frames, link=self._given_link) if self._given_link else frames
 
-    def _observe(self, batch: dict[str, Tensor], source: Any = None) -> tuple[Frames, Observation]:
+    def _received(
+        self, batch: dict[str, Tensor], source: Any = None
+    ) -> Iterator[tuple[Frames, Reception, Observation]]:
+        """The batch's frames in the order of time, each with its reception and what was seen."""
         frames, training = self._frames_of(batch, source or self._source()), self._training
-        ranges = training.pilot_snr_db, training.data_snr_db
-        pilot, data = (
-            low + (high - low) * frames.level[:, i] for i, (low, high) in enumerate(ranges)
-        )
+        timeline, state = timeline_of(frames), None
         with_data = training.loss != "nmse" or getattr(self.model, "uses_data", True)
-        return frames, frames.observe(pilot, data, with_data)
+        is_in_turn = has_state(self.model) or timeline.pilot_every > 1
+        for own, timing in steps(frames) if is_in_turn else [(frames, timeline.timing(0))]:
+            ranges = training.pilot_snr_db, training.data_snr_db
+            pilot, data = (
+                low + (high - low) * own.level[:, i] for i, (low, high) in enumerate(ranges)
+            )
+            seen = own.observe(pilot, data, with_data)
+            estimate, state = follow(self.model, seen, state, timing)
+            yield own, estimate, seen
 
     def forward(self, seen: Observation) -> Channel:
         """The model's estimate."""
@@ -125,7 +136,7 @@ class EstimatorModule(LightningModule):
 
     def _prior_frames(self, batch: dict[str, Tensor]) -> Frames:
         """The same first frames in every rank, or without a `FrameDataModule` the first batch."""
-        frames, source = self._observe(batch)[0], self._source()
+        frames, source = self._frames_of(batch, self._source()), self._source()
         if source is None:
             return frames
         fitting = max(len(frames), _PRIOR_BINS // frames.link.grid.size)
@@ -138,8 +149,7 @@ class EstimatorModule(LightningModule):
             self._validate_now()
 
     def _nmse_db(self, batch: dict[str, Tensor], source: Any = None) -> Tensor:
-        frames, seen = self._observe(batch, source)
-        return 10 * nmse_of(frames, estimated(self.model, seen)).log10()
+        return torch.cat([10 * nmse_of(*x[:2]).log10() for x in self._received(batch, source)])
 
     @torch.no_grad()
     def validation_nmse_db(self, frames: FrameDataModule) -> float:
@@ -177,18 +187,17 @@ class EstimatorModule(LightningModule):
         return self._seconds + time.perf_counter() - self._since
 
     def training_step(self, batch: dict[str, Tensor], batch_index: int) -> Tensor:
-        frames, seen = self._observe(batch)
         # A model's own randomness, such as dropout, follows from the step, so resuming is exact.
         with torch.random.fork_rng(devices=[] if self.device.type == "cpu" else [self.device]):
             torch.manual_seed(hash((self._seed, self.global_step, self.global_rank)))
-            estimate = estimated(self.model, seen)
-        loss = loss_of(self._training.loss, frames, estimate, seen).mean()
+            losses = torch.cat([loss_of(self._training.loss, *x) for x in self._received(batch)])
+        loss = losses.mean()
         if not math.isfinite(value := loss.item()):
             raise FloatingPointError(
                 f"The loss is not finite at step {self.global_step}. Lower training.learning_rate."
             )
         self._losses["loss"].append(value)
-        self.log("train_loss", value, prog_bar=True, batch_size=len(frames))
+        self.log("train_loss", value, prog_bar=True, batch_size=len(losses))
         return loss
 
     def validation_step(self, batch: dict[str, Tensor], batch_index: int) -> None:

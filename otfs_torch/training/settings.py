@@ -1,10 +1,11 @@
 """The settings of a training run."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from otfs_torch.link.frames import FrameSource
+from otfs_torch.link.timeline import timeline_of
 from otfs_torch.metrics.base import Metric
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.memory import check_memory, frame_bytes
@@ -57,6 +58,13 @@ class Training:
     def frames(self) -> int:
         """How many training frames the whole run draws."""
         return self.steps * self.batch_size * self.devices * self.nodes
+
+    def on(self, source: FrameSource) -> "Training":
+        """With its frames rounded up to whole sequences of `source`."""
+        whole = timeline_of(source).whole
+        return replace(
+            self, batch_size=whole(self.batch_size), validation_frames=whole(self.validation_frames)
+        )
 
     def identity(self, seed: int) -> dict[str, Any]:
         """All that decides the trained weights."""
