@@ -38,8 +38,16 @@ POINTS = {
     "mimo_embedded": (128, "pilot_peak_snr_db=[28.08] data_snr_db=[12]"),
     "mimo_mmwave": (32, "pilot_snr_db=[-4] data_snr_db=[4]"),
 }
-# These compare links and radios, and have pages of their own.
-OFF_THE_BOARD = ("waveforms", "zak_pulses", "zak_impaired", "robustness")
+# These compare links, radios and more than the NMSE, and have pages of their own.
+OFF_THE_BOARD = (
+    "waveforms",
+    "zak_pulses",
+    "zak_impaired",
+    "robustness",
+    "zak_ageing",
+    "zak_tracking",
+    "radar",
+)
 _LEFT_OUT = {"perfect", "ignore_squint", "closed_form", "true_support", "crlb_pilot", "crlb_data"}
 _LEFT_OUT |= {"rg_bl_paper"}
 # On frames of over 16,000 bins these take many seconds each.

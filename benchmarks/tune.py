@@ -30,7 +30,11 @@ from otfs_torch.runtime.records import write_text
 
 Options = dict[str, Any]
 _SHARE_OF_FRAMES = 0.25  # of the leaderboard's
-_FRAMES = {name: frames for name, (frames, _) in POINTS.items()} | dict.fromkeys(RIVALS, 128)
+_FRAMES = (
+    {name: frames for name, (frames, _) in POINTS.items()}
+    | dict.fromkeys(RIVALS, 128)
+    | {"radar": 256}
+)
 _LEVEL = 0.2  # two-sided: taking a value that is no better costs little
 _WORTH_DB = 0.05
 

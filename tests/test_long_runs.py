@@ -82,9 +82,9 @@ def scored(monkeypatch):
     """The estimator and frame of all scoring from here on."""
     done, score = [], Scorer.score
 
-    def spy(self, frames, first, cells):
-        done.extend((cells[0].estimator, first + index) for index in range(len(frames)))
-        return score(self, frames, first, cells)
+    def spy(self, part, cells):
+        done.extend((cells[0].estimator, frame) for frame in part)
+        return score(self, part, cells)
 
     monkeypatch.setattr(Scorer, "score", spy)
     return done

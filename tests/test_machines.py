@@ -135,9 +135,9 @@ def test_commands_of_one_second_have_folders_of_their_own():
 def test_an_interrupt_ends_the_workers_without_their_queued_batches(command, monkeypatch):
     score, add = Scorer.score, Store.add
 
-    def never_ending(self, frames, first, cells):
-        time.sleep(3600 * bool(first))
-        return score(self, frames, first, cells)
+    def never_ending(self, part, cells):
+        time.sleep(3600 * bool(part.start))
+        return score(self, part, cells)
 
     def interrupted(store, scores):
         add(store, scores)

@@ -6,18 +6,24 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from torch import nn
+import numpy as np
+from torch import Tensor, nn
 
 from otfs_torch.benchmark.identity import frames_identity
+from otfs_torch.estimators import DataAided, Turbo
+from otfs_torch.fading.base import SPEED_OF_LIGHT
 from otfs_torch.impairments.base import Impairment
 from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.samples import sent_samples
+from otfs_torch.link.timeline import Timeline, timeline_of, without_pilot
 from otfs_torch.metrics.base import Metric
 from otfs_torch.metrics.oracles import Oracle
+from otfs_torch.metrics.path_errors import PathRMSE, with_counts
 from otfs_torch.metrics.scores import usual_metrics
 from otfs_torch.receivers.base import Receiver
+from otfs_torch.receivers.following import has_state
 from otfs_torch.receivers.noise import NoiseLevel
 from otfs_torch.results.cell import Cell, Point
 from otfs_torch.results.record import (
@@ -49,17 +55,52 @@ def _told(method: Method, paths: int) -> str:
     return getattr(method, "told", "") or "the number of paths" * is_counted
 
 
-def _method_facts(method: Method, source: FrameSource, paths: int) -> MethodDescription:
+def _no_bound(method: Oracle, board: "Board") -> str:
+    drawing, layout = frames_identity(board.source), board.source.link.layout
+    reasons = {
+        "it does not know the impairments": "impairments" in drawing,
+        "it sees one pilot, and a tracker many": board.timeline.sequence > 1
+        and any(map(has_state, board.estimators.values())),
+        "it takes pilot and data for one instant": board.timeline.pilot_lead
+        and method.uses_data
+        and not layout.shares_frame,
+    }
+    reason = next((text for text, holds in reasons.items() if holds), "")
+    return (
+        f"no bound here, as {reason}"
+        if reason and method.kind == "bound"
+        else method.no_bound(drawing)
+    )
+
+
+def _method_facts(method: Method, board: "Board", paths: int) -> MethodDescription:
     uses = "data" if getattr(method, "uses_data", True) else "pilot"
     facts = MethodDescription(kind_of(method), uses=uses, told=_told(method, paths))
     if isinstance(method, Oracle):
-        drawing = frames_identity(source)
-        reason = method.no_bound(drawing)
-        if method.kind == "bound" and "impairments" in drawing:
-            reason = "no bound here, as it does not know the impairments"
+        reason = _no_bound(method, board)
         return replace(facts, kind="oracle", note=reason) if reason else facts
+    if board.timeline.pilot_lead and isinstance(method, DataAided | Turbo):
+        facts = replace(facts, note="it takes pilot and data for one instant, which they are not")
     parameters = sum(weight.numel() for weight in method.parameters())
     return replace(facts, parameters=parameters or None, training=training_record(method))
+
+
+def _metric_facts(name: str, metric: Metric, source: FrameSource) -> MetricDescription:
+    facts = MetricDescription(metric.title or name, metric.higher_is_better, metric.is_squared)
+    if not isinstance(metric, PathRMSE):
+        return facts
+    facts = replace(facts, missed=(metric.gate * metric.step(source.link)) ** 2)
+    channel = getattr(source, "channel", None)
+    if channel is None or not channel.carrier:
+        return facts
+    metres = SPEED_OF_LIGHT / (2 if channel.is_echo else 1)
+    lengths = (
+        ("range_rmse_m", "Range RMSE (m)")
+        if channel.is_echo
+        else ("length_rmse_m", "Path length RMSE (m)")
+    )
+    physical = (*lengths, metres), ("speed_rmse_mps", "Speed RMSE (m/s)", metres / channel.carrier)
+    return replace(facts, physical=list(physical[metric.axis]))
 
 
 @dataclass(frozen=True)
@@ -89,8 +130,47 @@ class Board:
             elif {*metric_columns(name)} & {*COLUMNS, *usual, *(FRAME.names or ())}:
                 raise ValueError(f"metrics.{name} has the name of a column. Give it another.")
             else:
-                given[name] = metric
-        object.__setattr__(self, "metrics", given)
+                given[name.removesuffix(metric.unit) + metric.unit] = metric
+        object.__setattr__(self, "metrics", with_counts(given))
+        wholes = (k for k, x in self.estimators.items() if isinstance(x, Receiver))
+        if len(set(self.timeline.links)) > 1 and (label := next(wholes, None)):
+            raise ValueError(
+                f"{label} is a whole receiver for frames with a pilot, but with pilot_every the "
+                "others have more data. Rank its estimator and its detector instead."
+            )
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return timeline_of(self.source)
+
+    def detector(self, label: str, link: Link) -> nn.Module:
+        """The detector `label`, built anew for frames that have data in the pilot's place too."""
+        is_plain = link.layout.shares_frame == self.source.link.layout.shares_frame
+        return (self.detectors if is_plain else self._detectors_without_pilot)[label]
+
+    @cached_property
+    def _detectors_without_pilot(self) -> dict[str, nn.Module]:
+        built = {}
+        for label, detector in self.detectors.items():
+            options = {k: x for k, x in options_of(detector).items() if k != "assume"}
+            link = without_pilot(getattr(detector, "link", self.source.link))
+            built[label] = type(detector)(link, **options).eval()
+            built[label].load_state_dict(detector.state_dict(), assign=True)
+        return built
+
+    def shares(self, link: Link) -> dict[str, float]:
+        """By metric, what a frame of `link` carries over what the mean frame does."""
+        bits, message = self._mean_bits
+        found = dict.fromkeys(("ber", "ser", "rate"), link.frame_bits / bits)
+        return found | dict.fromkeys(
+            ("bler", "coded_ber"), link.coder.message_bits / message if link.coder else 1.0
+        )
+
+    @cached_property
+    def _mean_bits(self) -> tuple[float, float]:
+        """A frame's bits, and its message's."""
+        each = [(x.frame_bits, x.coder.message_bits if x.coder else 0) for x in self.timeline.links]
+        return tuple(np.mean(each, 0).tolist())
 
     @cached_property
     def all_metrics(self) -> dict[str, Metric]:
@@ -101,14 +181,23 @@ class Board:
     def impairments(self) -> Sequence[Impairment]:
         return getattr(self.source, "impairments", ())
 
-    def observe(self, frames: Frames, point: Point, with_data: bool = True) -> Observation:
-        """What its receivers see. They share one reading of the noise."""
+    def observe(
+        self, frames: Frames, point: Point, with_data: bool = True, sounded: Frames | None = None
+    ) -> Observation:
+        """What its receivers see. They share one reading of the noise.
+
+        For frames without a pilot that is from the latest frames with one, `sounded`.
+        """
         seen = frames.observe(*point, with_data=with_data)
         if not self.noise:
             return seen
-        link = self.noise.link or frames.link
-        variance = frames.channel.kept((self.noise, point), lambda: self.noise.variance(link, seen))
-        return replace(seen, noise_var=variance)
+        sounded = frames if sounded is None else sounded
+
+        def variance() -> Tensor:
+            pilots = seen if sounded is frames else sounded.observe(*point)
+            return self.noise.variance(self.noise.link or sounded.link, pilots)
+
+        return replace(seen, noise_var=sounded.channel.kept((self.noise, point), variance))
 
     def cells(self) -> list[Cell]:
         """Its rows, in the order of the results."""
@@ -154,27 +243,27 @@ class Board:
     def facts(self) -> BoardDescription:
         """What turns its scores into rows."""
         link = self.source.link
-        symbols = link.tx_antennas * len(link.layout.data_bins)
         paths = int((self.source.draw(1, 0, self.split).power > 0).sum())
-        methods = {
-            label: _method_facts(method, self.source, paths)
-            for label, method in self.estimators.items()
-        }
-        coder, sent = link.coder, sent_samples(link)
-        bins = link.grid.size + link.layout.waveform.grid.size * (not link.layout.shares_frame)
-        expansion = link.waveform.expansion
+        methods = {k: _method_facts(x, self, paths) for k, x in self.estimators.items()}
+        timeline, (bits, message) = self.timeline, self._mean_bits
+        has_pilot = list(map(timeline.has_pilot, range(timeline.sequence)))
+        sent, pilots = (
+            float(np.mean(list(map(sent_samples, timeline.links, has_pilot)))),
+            float(np.mean(has_pilot)),
+        )
+        bins = link.grid.size + pilots * link.layout.waveform.grid.size * (
+            not link.layout.shares_frame
+        )
+        energy_factor = sent / bins * link.tx_antennas / link.grid.size
         return BoardDescription(
-            symbols,
-            link.frame_bits,
+            bits / link.constellation.bits_per_symbol,
+            bits,
             list(pilot_offsets(link)),
             methods,
-            Airtime(sent, sent / bins * link.tx_antennas / link.grid.size, expansion),
-            [coder.words, coder.message_bits] if coder else None,
+            Airtime(sent, energy_factor, link.waveform.expansion, pilots, bits / link.frame_bits),
+            [link.coder.words, message] if link.coder else None,
             self.with_rate,
-            {
-                name: MetricDescription(metric.title or name, metric.higher_is_better)
-                for name, metric in self.metrics.items()
-            },
+            {k: _metric_facts(k, x, self.source) for k, x in self.metrics.items()},
         )
 
     @property

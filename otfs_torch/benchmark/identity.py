@@ -17,6 +17,7 @@ from otfs_torch.impairments.base import Impairment
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Simulator
+from otfs_torch.link.timeline import timeline_of
 from otfs_torch.results.upgrade import upgraded_frames
 from otfs_torch.runtime.options import RemembersOptions, is_built_in, options_of
 from otfs_torch.runtime.records import file_digest
@@ -104,6 +105,7 @@ def frames_identity(source: FrameSource) -> dict[str, Any]:
         return (
             _plain(source.link.describe())
             | impairments_identity(source.impairments)
+            | timeline_of(source).describe()
             | {
                 "channel": identity(source.channel),
                 "seed": source.seed,

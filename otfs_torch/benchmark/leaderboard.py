@@ -19,7 +19,8 @@ from otfs_torch.benchmark.replay import changed_cells
 from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
-from otfs_torch.report.about import about_impairments, about_link, peak_to_average_db
+from otfs_torch.link.sequences import steps
+from otfs_torch.report.about import about_impairments, about_link, about_time, peak_to_average_db
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.folder import SCORES, claim, exclusive
 from otfs_torch.results.merge import Outcome, read_runs
@@ -127,10 +128,12 @@ class Leaderboard:
     def _record(self, is_finished: bool) -> Record:
         board, plan, source = self.board, self.plan, self.board.source
         frames, point = source.draw(min(plan.frames, 4), 0, board.split), board.picture_point
+        frames = next(steps(frames))[0]
         ratio = peak_to_average_db(frames, frames.levels(*point)[1])
         peak = f"{ratio:.1f} dB at pilot SNR {point[0]:.4g} dB and data SNR {point[1]:.4g} dB"
         about = ReportContext(
             about_link(source.link, source.name)
+            | about_time(board.timeline, getattr(source, "channel", None))
             | about_impairments(board.impairments)
             | {"Peak to average power": peak},
             source.link.layout.shares_frame,

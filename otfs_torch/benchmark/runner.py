@@ -16,7 +16,7 @@ from otfs_torch.results.store import Scores, Store
 from otfs_torch.results.table import ber_interval, nmse_interval
 from otfs_torch.runtime.accuracy import collecting_remarks
 
-_FIRST_LOOK = 128  # frames before a point may stop; it is looked at again at each doubling
+_FIRST_LOOK = 128  # channels before a point may stop; it is looked at again at each doubling
 
 
 @contextmanager
@@ -57,7 +57,9 @@ class Runner:
 
     def run(self, frames: range, precision: float | None = None) -> None:
         """Score `frames`. With `precision`, a cell stops once its interval is that tight."""
-        cells, count = self._board.cells(), _FIRST_LOOK if precision else len(frames)
+        cells, count = self._board.cells(), len(frames)
+        if precision:
+            count = _FIRST_LOOK * self._board.timeline.sequence
         with _one_thread_an_operation():
             self._fill(cells, frames[:count])
             while precision and count < len(frames):
@@ -80,6 +82,7 @@ class Runner:
     ) -> Iterator[tuple[range, list[Cell]]]:
         """Runs of frames, cut at multiples of the batch size, each with one estimator's cells."""
         size = self._resources.frames_at_once(self._board.source.link)
+        size *= self._board.timeline.sequence
         for start in range(frames.start // size * size, frames.stop, size):
             lacking: dict[tuple[range, str], list[Cell]] = {}
             for cell in gaps:
@@ -122,12 +125,12 @@ class Runner:
     @torch.no_grad()
     def _warm_up(self, cells: list[Cell], first: int) -> None:
         """One untimed frame builds the dictionaries, and gives the report its pictures."""
-        board, frame = self._board, self._batch.draw(range(first, first + 1))
+        board, frame = self._board, self._batch.first_frame(range(first, first + 1))
         for name, array in pictures.true_pictures(frame).items():
             self._store.add_picture(name, array)
         detectors = list(board.detectors.values())
         for label in dict.fromkeys(cell.estimator for cell in cells):
-            channel, picture = self._batch.scorers[label].warm_up(frame), None
+            channel, picture = self._batch.scorers[label].warm_up(lambda: frame), None
             with suppress(Exception), collecting_remarks():  # scoring meets and reports the same
                 if channel is not None:
                     picture = pictures.channel_map(frame.link, channel, frame.gain)

@@ -4,7 +4,8 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,10 +15,13 @@ from otfs_torch.benchmark.board import Board
 from otfs_torch.core.channel import Channel
 from otfs_torch.link.frames import Frames, outside
 from otfs_torch.link.link import Link
+from otfs_torch.link.timeline import Timing
 from otfs_torch.metrics.base import Metric, Watched
-from otfs_torch.metrics.oracles import Oracle
+from otfs_torch.metrics.oracles import Limits, Oracle
+from otfs_torch.metrics.path_errors import PathRMSE
 from otfs_torch.receivers.base import Receiver, Reception
-from otfs_torch.receivers.coherent import detected, estimated
+from otfs_torch.receivers.coherent import detected
+from otfs_torch.receivers.following import follow
 from otfs_torch.results.cell import Cell, Point
 from otfs_torch.results.store import Scores
 from otfs_torch.runtime.accuracy import collecting_remarks, warn_inaccurate
@@ -26,6 +30,16 @@ from otfs_torch.runtime.options import is_stateless
 
 T = TypeVar("T")
 Fields = dict[str, Any]
+_LOST = object()  # the state after a failure: the next pilot starts afresh
+
+
+class _Step(NamedTuple):
+    """One frame of each sequence, their `numbers`, and the latest frames that were `sounded`."""
+
+    frames: Frames
+    numbers: range
+    timing: Timing
+    sounded: Frames
 
 
 def _timed(work: Callable[[], T], device: torch.device) -> tuple[T, float]:
@@ -54,10 +68,10 @@ def _values(metric: Metric, frames: Frames, reception: Reception) -> np.ndarray 
 
 
 class Scorer:
-    """Runs the estimator, oracle or receiver `label` of `board`."""
+    """Runs the estimator, oracle or receiver `label` of `board` on the frames that `draw` gives."""
 
-    def __init__(self, board: Board, label: str) -> None:
-        self._board, self._method = board, board.estimators[label]
+    def __init__(self, board: Board, label: str, draw: Callable[[range], Frames]) -> None:
+        self._board, self._method, self._draw = board, board.estimators[label], draw
         own = getattr(self._method, "link", None)
         self._link = own if isinstance(own, Link) else board.source.link
         self._is_warm = False
@@ -69,47 +83,55 @@ class Scorer:
         self._uses_data = bool(is_coupled) or getattr(self._method, "uses_data", True)
         self._uses_pilot = not isinstance(self._method, Oracle) or self._method.uses_pilot
 
-    def _receive(self, frames: Frames, point: Point) -> tuple[Reception, Fields]:
-        """The reception at `point`. An estimator is shown the observation and nothing else."""
-        method = self._method
+    def _receive(self, step: _Step, point: Point, state: Any) -> tuple[Reception, Fields, Any]:
+        """The reception at `point`, and the next state. An estimator is shown no truth."""
+        method, frames = self._method, step.frames
         if isinstance(method, Oracle) and method.kind == "bound":  # it gets the true noise
             seen = frames.observe(*point, with_data=self._uses_data)
         else:
-            seen = self._board.observe(frames, point, self._uses_data)
+            seen = self._board.observe(frames, point, self._uses_data, step.sounded)
+        run = (
+            partial(method.step, frames) if isinstance(method, Oracle) else partial(follow, method)
+        )
         with self._turn:
-            found, seconds = _timed(
-                lambda: (
-                    method(frames, seen) if isinstance(method, Oracle) else estimated(method, seen)
-                ),
-                frames.gain.device,
+            (found, state), seconds = _timed(
+                lambda: run(seen, state, step.timing), frames.gain.device
             )
         fields: Fields = {"estimate_seconds": seconds / len(frames)}
-        if isinstance(found, Tensor):  # a bound that has no estimate
-            return Reception(), fields | {"nmse": found.numpy(force=True)}
+        if isinstance(found, Limits):
+            return Reception(), fields | self._bounds(found), state
         reception = found if isinstance(found, Reception) else Reception(found)
         if reception.channel is None and not self._is_whole:
             raise TypeError("it gave no channel; a method of bits alone is an ot.Receiver")
-        return reception, fields
+        return reception, fields, state
 
-    def warm_up(self, frame: Frames) -> Channel | None:
+    def _bounds(self, limits: Limits) -> Fields:
+        found = {"nmse": limits.nmse}
+        for name, metric in self._board.metrics.items():
+            if isinstance(metric, PathRMSE) and limits.places is not None:
+                found[name] = limits.places[metric.axis] * metric.step(self._link) ** 2
+        return {name: values.numpy(force=True) for name, values in found.items()}
+
+    def warm_up(self, frame: Callable[[], Frames]) -> Channel | None:
         """The estimate of one untimed `frame`, the first time: it builds the dictionaries."""
         if self._is_warm:
             return None
-        self._is_warm = True
+        self._is_warm, first = True, frame()
+        step = _Step(first, range(1), self._board.timeline.timing(0), first)
         with suppress(Exception), collecting_remarks():  # scoring meets and reports the same
-            return self._receive(frame, self._board.picture_point)[0].channel
+            return self._receive(step, self._board.picture_point, None)[0].channel
         return None
 
     def _measured(
         self, frames: Frames, reception: Reception, metrics: Mapping[str, Metric]
     ) -> tuple[Fields, dict[str, Metric]]:
         """The scores of `metrics`, and those metrics that missed a part of `reception`."""
-        scores, waiting = {}, {}
+        scores, waiting, shares = {}, {}, self._board.shares(frames.link)
         for name, metric in metrics.items():
             watched = Watched(reception)
             try:
                 if (values := _values(metric, frames, watched)) is not None:
-                    scores[name] = values
+                    scores[name] = values * shares.get(name, 1.0)
             except Exception as error:
                 if name not in self._board.metrics or is_out_of_memory(error):
                     raise
@@ -119,21 +141,46 @@ class Scorer:
                 waiting[name] = metric
         return scores, waiting
 
-    def score(self, frames: Frames, first: int, cells: Sequence[Cell]) -> dict[Cell, Scores]:
-        """The scores of `frames`, which are numbered from `first`, in each of `cells`."""
-        sharing = _grouped(
+    def score(self, part: range, cells: Sequence[Cell]) -> dict[Cell, Scores]:
+        """The scores of the frames `part` in each of `cells`. A sequence is run from its start.
+
+        Where a cell fails, the halves are tried on their own, down to the sequences that fail.
+        """
+        timeline = self._board.timeline
+        length = timeline.sequence
+        starts = range(part.start - part.start % length, part.stop, length)
+        steps: dict[Cell, list[Scores]] = {cell: [] for cell in cells}
+        groups = _grouped(
             cells, lambda x: x.point if self._uses_data else x.point[: int(self._uses_pilot)]
         )
-        return {
-            cell: scores
-            for group in sharing
-            for cell, scores in self._score_group(frames, first, group).items()
-        }
+        states: list[Any] = [None] * len(groups)
+        sounded = self._draw(starts)
+        for place in range(min(length, part.stop - starts.start)):
+            numbers = range(starts.start + place, starts[-1] + place + 1, length)
+            frames, timing = self._draw(numbers), timeline.timing(place)
+            sounded = frames if timing.has_pilot else sounded
+            step = _Step(frames, numbers, timing, sounded)
+            for index, group in enumerate(groups):
+                if live := [cell for cell in group if cell in steps]:
+                    scored, states[index] = self._scored(step, live, states[index])
+                    for cell, scores in scored.items():
+                        steps[cell].append(scores)
+                        if len(starts) > 1 and scores["failed"].any():
+                            del steps[cell]
+        found = {cell: Scores.join(own).within(part) for cell, own in steps.items()}
+        if failed := [cell for cell in cells if cell not in steps]:
+            middle = starts[len(starts) // 2]
+            halves = [
+                self.score(x, failed) for x in (range(part.start, middle), range(middle, part.stop))
+            ]
+            found |= {cell: Scores.join(half[cell] for half in halves) for cell in failed}
+        return found
 
-    def _score_group(self, frames: Frames, first: int, cells: list[Cell]) -> dict[Cell, Scores]:
-        """Cells that share one estimate. Each fails alone."""
+    def _scored(self, step: _Step, cells: list[Cell], state: Any) -> tuple[dict[Cell, Scores], Any]:
+        """One frame of each sequence, in cells that share one estimate. Each fails alone."""
+        frames = step.frames
         fields: Fields = {
-            "frame": first + np.arange(len(frames)),
+            "frame": np.array(step.numbers),
             "identity": frames.identity.numpy(force=True),
             "outside": outside(frames, self._link).numpy(force=True),
         }
@@ -142,51 +189,44 @@ class Scorer:
         point = cells[0].point if self._uses_data else Point(cells[0].pilot_snr_db, data)
         try:
             with collecting_remarks() as remarks:
-                estimate, own = self._receive(frames, point)
+                if state is _LOST and not step.timing.has_pilot:
+                    raise ValueError("it failed since the latest pilot")
+                state = None if state is _LOST else state
+                estimate, own, state = self._receive(step, point, state)
                 scores, waiting = self._measured(frames, estimate, self._board.all_metrics)
         except Exception as error:
-            return self._after_failure(frames, cells, fields, error)
+            return self._failure(cells, fields, error), _LOST
         fields |= scores | own
         scored: dict[Cell, Scores] = {}
         for alike in _grouped(cells, lambda x: (x.detector, x.data_snr_db)):
             try:
                 with collecting_remarks() as more:
-                    own = self._detect(frames, estimate, alike[0], waiting)
+                    own = self._detect(step, estimate, alike[0], waiting)
                 remark = next(iter(remarks + more), "")
                 scored |= dict.fromkeys(alike, Scores.of(fields | own, remark))
             except Exception as error:
-                scored |= self._after_failure(frames, alike, fields, error)
-        return scored
+                scored |= self._failure(alike, fields, error)
+        return scored, state
 
     def _detect(
-        self, frames: Frames, estimate: Reception, cell: Cell, metrics: Mapping[str, Metric]
+        self, step: _Step, estimate: Reception, cell: Cell, metrics: Mapping[str, Metric]
     ) -> Fields:
         if not cell.detector:
             return {}
-        seen, detector = (
-            self._board.observe(frames, cell.point),
-            self._board.detectors[cell.detector],
-        )
+        frames = step.frames
+        seen = self._board.observe(frames, cell.point, sounded=step.sounded)
+        detector = self._board.detector(cell.detector, frames.link)
         reception, seconds = _timed(
             lambda: detected(frames.link, detector, estimate, seen), frames.gain.device
         )
         scores = self._measured(frames, reception, metrics)[0]
         return scores | {"detect_seconds": seconds / len(frames)}
 
-    def _after_failure(
-        self, frames: Frames, cells: list[Cell], fields: Fields, error: Exception
-    ) -> dict[Cell, Scores]:
-        """The halves are tried on their own, down to the frames that fail.
-
-        Such a frame has each metric's score of a failure, unless `fields` has a real one.
-        """
-        first, half = int(fields["frame"][0]), len(frames) // 2
-        if half:
-            early = self._score_group(frames[:half], first, cells)
-            late = self._score_group(frames[half:], first + half, cells)
-            return {cell: Scores.join([early[cell], late[cell]]) for cell in cells}
-        if is_out_of_memory(error):
-            raise MemoryError(f"{cells[0].estimator} ran out of memory on frame {first}") from error
+    def _failure(self, cells: list[Cell], fields: Fields, error: Exception) -> dict[Cell, Scores]:
+        """Each metric's score of a failure, unless `fields` has a real one."""
+        if is_out_of_memory(error) and len(fields["frame"]) == 1:
+            label, (frame,) = cells[0].estimator, fields["frame"]
+            raise MemoryError(f"{label} ran out of memory on frame {frame}") from error
         failed = {name: metric.failed for name, metric in self._board.all_metrics.items()}
         if not (cells[0].detector or self._is_whole):
             failed = {

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -11,8 +12,8 @@ from otfs_torch.benchmark.board import Board, kind_of
 from otfs_torch.benchmark.identity import frames_identity
 from otfs_torch.fading import Aeronautical, ChannelModel, RandomPaths
 from otfs_torch.link.frames import FrameSource
-from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Simulator
+from otfs_torch.link.timeline import timeline_of
 from otfs_torch.results.cell import Point
 from otfs_torch.results.table import RANKED
 from otfs_torch.runtime.shipped import WEIGHTS
@@ -37,12 +38,14 @@ def unseen_snrs(main: Board, models: Models) -> list[float]:
     return sorted(beyond - {point.pilot_snr_db for point in main.points})
 
 
-def _unseen_family(link: Link, models: Models) -> ChannelModel | None:
+def _unseen_family(source: FrameSource, models: Models) -> ChannelModel | None:
     """A channel family over the link's spread that none of the models was trained on."""
+    link, own = source.link, getattr(source, "channel", ChannelModel)
     seen = "+".join(model.trained_on for model in models.values())
     for kind in (RandomPaths, Aeronautical):
         family = kind(link.max_delay, 0.0)
         family.min_doppler, family.max_doppler = link.describe()["min_doppler"], link.max_doppler
+        family.set_motion(own.doppler_rate, own.lifetime, own.carrier)
         if family.name not in seen:
             return family
     return None
@@ -55,9 +58,10 @@ def _drawn_alike(source: FrameSource, channel: ChannelModel) -> Simulator:
         alike.channel, alike.name = channel, channel.name
         return alike
     drawing = frames_identity(source)
-    named = {
+    named: dict[str, Any] = {
         name: drawing[name] for name in ("seed", "whole_bins", "antenna_gains") if name in drawing
     }
+    named |= timeline_of(source).describe()
     dtype = getattr(torch, drawing.get("dtype", "complex64"))
     impairments = getattr(source, "impairments", ())
     return Simulator(source.link, channel, dtype=dtype, impairments=impairments, **named)
@@ -75,7 +79,7 @@ def unseen_boards(main: Board, models: Models) -> list[Board]:
     beyond = [Point(level, data) for level in unseen_snrs(main, models)]
     plain = replace(main, estimators=rivals, detectors={}, metrics={})
     boards = [replace(plain, points=beyond)] if beyond else []
-    family = _unseen_family(main.source.link, models)
+    family = _unseen_family(main.source, models)
     if family is not None and family.name != main.source.name:
         points = [point for point in main.points if point.data_snr_db == data]
         boards.append(replace(plain, source=_drawn_alike(main.source, family), points=points))

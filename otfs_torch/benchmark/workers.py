@@ -9,7 +9,8 @@ from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.scoring import Scorer
 from otfs_torch.link.frames import Frames
-from otfs_torch.link.simulator import OutsideSpreadWarning
+from otfs_torch.link.sequences import TimedFrames
+from otfs_torch.link.simulator import OutsideSpreadWarning, frames_at
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores
 from otfs_torch.runtime import pools
@@ -25,22 +26,32 @@ class BatchScorer:
     """Draws a board's frames, and scores one of its estimators on them at each call."""
 
     def __init__(self, board: Board, device: str) -> None:
-        self.scorers = {label: Scorer(board, label) for label in board.estimators}
+        self.scorers = {label: Scorer(board, label, self.draw) for label in board.estimators}
         self._board, self._device, self._latest = board, device, Memo(most=1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _in_new_process, (self._board,)
 
-    def draw(self, part: range) -> Frames:
-        return self._board.source.draw(len(part), part.start, self._board.split).to(self._device)
+    def draw(self, numbers: range) -> Frames:
+        """The frames of `numbers`, which lie at one place of their sequences."""
+
+        def drawn() -> Frames:
+            frames = frames_at(self._board.source, numbers, self._board.split).to(self._device)
+            return frames.at(int(frames.place[0])) if isinstance(frames, TimedFrames) else frames
+
+        return self._latest(numbers, drawn)
+
+    def first_frame(self, part: range) -> Frames:
+        """That of the sequence in which `part` starts."""
+        first = part.start - part.start % self._board.timeline.sequence
+        return self._board.source.draw(1, first, self._board.split).to(self._device)
 
     def __call__(self, part: range, cells: list[Cell]) -> dict[Cell, Scores]:
-        frames = self._latest(part, lambda: self.draw(part))
         scorer = self.scorers[cells[0].estimator]
         # Inference mode is faster, but a user's method may take gradients of its own.
         with torch.inference_mode(self._board.is_built_in), torch.no_grad():
-            scorer.warm_up(frames[:1])
-            return scorer.score(frames, part.start, cells)
+            scorer.warm_up(lambda: self.first_frame(part))
+            return scorer.score(part, cells)
 
 
 def _in_new_process(board: Board) -> BatchScorer:

@@ -20,6 +20,8 @@ class Metric(RemembersOptions, nn.Module):
         title: its axis's label, with the unit. By default its name.
         higher_is_better: how it ranks.
         failed: the score of a frame on which the receiver failed. By default that is left out.
+        unit: what its columns' names end in, such as "_s".
+        is_squared: whether a frame's value is a square, of whose mean a board gives the root.
 
     Example:
         >>> class Confidence(Metric):
@@ -34,6 +36,8 @@ class Metric(RemembersOptions, nn.Module):
     title = ""
     higher_is_better = False
     failed = float("nan")
+    unit = ""
+    is_squared = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

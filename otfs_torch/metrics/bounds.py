@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
-from otfs_torch.linalg.tensors import energy
+from otfs_torch.linalg.tensors import energy, phasor
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
+from otfs_torch.link.timeline import Timing
 from otfs_torch.metrics.evidence import Evidence
-from otfs_torch.metrics.oracles import Oracle
+from otfs_torch.metrics.oracles import Limits, Oracle
 from otfs_torch.runtime import checks
 from otfs_torch.sensing.direct import Sounding
 from otfs_torch.sensing.solvers.fit import Fit
@@ -102,6 +102,7 @@ class CRLB(_Bound):
     It is tr(F⁻¹ G) / ‖H‖², where F is the Fisher information of what is received and G the Gram
     matrix of the channel's derivatives on the probe, all in float64. A frame whose F is nearly
     singular has paths that cannot be resolved, and has no bound. `knows_data` is as for `Genie`.
+    The diagonal of F⁻¹ gives its bounds on the delays' and the Dopplers' RMSE.
 
     Example:
         >>> import otfs_torch as ot
@@ -120,21 +121,39 @@ class CRLB(_Bound):
         return ""
 
     def __call__(self, frames: Frames, seen: Observation) -> Tensor:
+        return self._limits(frames, seen, 0.0).nmse
+
+    def step(
+        self, frames: Frames, seen: Observation, state: Any, timing: Timing
+    ) -> tuple[Limits, Any]:
+        frames, seen = (frames.at_pilot, seen) if timing.has_pilot else state
+        return self._limits(frames, seen, timing.pilot_age), (frames, seen)
+
+    def _limits(self, frames: Frames, seen: Observation, age: float) -> Limits:
+        """For the channel `age` seconds after the pilot."""
+
         def at_unit_noise() -> Tensor:
             parts = (slice(i, i + 1) for i in range(len(frames)))
-            return torch.stack([self._bound(frames[i], seen.of_frames(i)) for i in parts])
+            return torch.stack([self._bound(frames[i], seen.of_frames(i), age) for i in parts], 1)
 
         varies = self.uses_data or self.link.layout.shares_frame
-        bound = at_unit_noise() if varies else frames.channel.kept(self, at_unit_noise)
-        return bound * seen.noise_var / seen.pilot_energy
+        bounds = at_unit_noise() if varies else frames.channel.kept((self, age), at_unit_noise)
+        bounds = bounds * seen.noise_var / seen.pilot_energy
+        return Limits(bounds[0], bounds[1:])
 
-    def _bound(self, frame: Frames, seen: Observation) -> Tensor:
+    def _bound(self, frame: Frames, seen: Observation, age: float) -> Tensor:
+        """Of one frame's NMSE, and of its paths' mean squared errors in delay and Doppler."""
         real = frame.power[0] > 0
         kept = {name: getattr(frame, name)[..., real] for name in ("gain", "delay", "doppler")}
         frame, link = replace(frame, **kept), self.link
         evidence = Evidence(frame, seen, self.uses_data, 1e-4)
         probe = Sounding(link.waveform, frame.probe.to(torch.complex128))
-        on_probe = _jacobian(partial(probe.responses, grid=link.grid), frame)[0].flatten(1)
+
+        def later(delay: Tensor, doppler: Tensor) -> Tensor:
+            turn = phasor(doppler * link.waveform.doppler_resolution * age)
+            return probe.responses(delay, doppler, link.grid) * turn[..., None, None]
+
+        on_probe = _jacobian(later, frame)[0].flatten(1)
         paths = frame.delay.shape[1]
         fisher = 2 * _real_gram(evidence.gram(_jacobian(evidence.responses, frame))[0], paths)
         error = _real_gram(on_probe.conj() @ on_probe.mT, paths)
@@ -144,7 +163,8 @@ class CRLB(_Bound):
         bound = ((error @ axes * axes).sum(0) / spectrum).sum()
         channel_energy = energy(frame.gain.mT.flatten().to(on_probe) @ on_probe[2 * paths :])
         is_resolved = spectrum[0] * _WORST_CONDITION > spectrum[-1]
-        return torch.where(is_resolved, bound / channel_energy, torch.nan)
+        places = (axes[: 2 * paths].square() / spectrum).sum(-1).view(2, paths).mean(-1)
+        return torch.cat([(bound / channel_energy)[None], places]).where(is_resolved, torch.nan)
 
 
 def _jacobian(responses: Callable[[Tensor, Tensor], Tensor], frames: Frames) -> Tensor:

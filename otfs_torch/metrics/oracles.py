@@ -1,7 +1,7 @@
 """Rows of a board that see the true channel."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -10,10 +10,21 @@ from otfs_torch.estimators.model_free import ModelFree
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation, Received
+from otfs_torch.link.timeline import Timing
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.options import RemembersOptions
 from otfs_torch.waveforms.squint import squinting
 from otfs_torch.waveforms.taps import TapWindow
+
+
+class Limits(NamedTuple):
+    """A bound without an estimate: each frame's `nmse` [B], NaN where it has no meaning.
+
+    `places` [2, B] are the mean squared errors of a path's delay and Doppler, in bins.
+    """
+
+    nmse: Tensor
+    places: Tensor | None = None
 
 
 class Oracle(RemembersOptions):
@@ -45,6 +56,16 @@ class Oracle(RemembersOptions):
     def __call__(self, frames: Frames, seen: Observation) -> Channel | Tensor:
         """A channel, or each frame's NMSE [B] with NaN where it has no meaning."""
         raise NotImplementedError
+
+    def step(
+        self, frames: Frames, seen: Observation, state: Any, timing: Timing
+    ) -> tuple[Channel | Limits, Any]:
+        """The same in a sequence: from the latest pilot, carried to this data frame."""
+        if not self.uses_pilot:
+            state, timing = self(frames, seen), Timing()
+        elif timing.has_pilot:
+            state = self(frames.at_pilot, seen)
+        return Limits(state) if isinstance(state, Tensor) else state.after(timing.pilot_age), state
 
 
 class Perfect(Oracle):

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from otfs_torch.fading.base import ChannelModel
 from otfs_torch.impairments.base import Impairment
 from otfs_torch.linalg.tensors import power
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import on_air
+from otfs_torch.link.timeline import Timeline
 from otfs_torch.link.transmitter import transmit
 from otfs_torch.runtime.options import options_of
 
@@ -43,6 +45,22 @@ def about_link(link: Link, channel: str) -> dict[str, str]:
         "Doppler": f"resolution {step:.4g} Hz, spread "
         f"{width * step:.4g} Hz ({width:.2f} bins)" + unresolved(width, "Doppler"),
     }
+
+
+def about_time(timeline: Timeline, channel: ChannelModel | None) -> dict[str, str]:
+    """A heading and its text, if any time passes."""
+    parts = [f"the pilot leads its data by {timeline.lead * 1e3:.3g} ms"] * bool(timeline.lead)
+    if timeline.sequence > 1:
+        parts.append(
+            f"sequences of {timeline.sequence} frames over {timeline.times[-1] * 1e3:.3g} ms"
+        )
+    if timeline.pilot_every > 1:
+        parts.append(f"a pilot every {timeline.pilot_every} frames")
+    if channel and channel.doppler_rate:
+        parts.append(f"Dopplers drift by up to {channel.doppler_rate:g} Hz/s")
+    if channel and channel.lifetime:
+        parts.append(f"a path lives for {channel.lifetime * 1e3:.3g} ms on average")
+    return {"Time": "; ".join(parts)} if timeline else {}
 
 
 def about_impairments(impairments: Sequence[Impairment]) -> dict[str, str]:

@@ -31,6 +31,8 @@ AXIS_LABELS = {
     "goodput": "Goodput (bits a sent sample)",
     "goodput_bps_hz": "Goodput (bit/s/Hz)",
     "over_bound_db": "NMSE over the bound (dB)",
+    "frame": "Frame of the sequence",
+    "pilot_lead": "Pilot's lead (frames)",
     "estimate_ms": "Time to estimate a frame (ms)",
 }
 _ERROR_RATES = ("ber", "ser", "bler")
@@ -94,6 +96,7 @@ def curves(
     by: Sequence[str] = (),
     look_by: str = "estimator",
     y_label: str | None = None,
+    is_log: bool = False,
 ) -> Figure:
     """`y` against `x` for each estimator, with a line style for each value of the columns `by`.
 
@@ -119,6 +122,11 @@ def curves(
         _plain_log_ticks(axes.xaxis, "g")
     if len(ticks) <= 9 and x != "sent_snr_db":
         axes.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
+    elif x == "frame":
+        axes.locator_params("x", integer=True)
+    if is_log:
+        axes.set_yscale("log", nonpositive="mask")
+        _plain_log_ticks(axes.yaxis, "g")
     return _finish(figure, axes, x, y_label or y, title)
 
 

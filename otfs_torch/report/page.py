@@ -88,6 +88,8 @@ def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
     for index, outcome in enumerate(outcomes):
         view, prefix = View(outcome), f"{index}_" if len(outcomes) > 1 else ""
         methods = outcome.record.facts.methods
+        if view.by_place is not None:
+            write_csv(view.by_place, out / f"{prefix}sequence.csv")
         sections.append(
             {
                 "heading": names[index],

@@ -44,6 +44,7 @@ _ESTIMATORS = {
     "data_aided": ("#aa4499", "p", False),
     "data_aided_newton": ("#6a3d9a", "X", False),
     "newton": ("#6a3d9a", "X", True),
+    "tracker": ("#000075", "d", True),
     "turbo": ("#aa4499", "^", False),
     "ls": ("#8c6d31", "v", False),
     "fusion": ("#d55e00", "H", True),

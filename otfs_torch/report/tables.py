@@ -101,10 +101,10 @@ DETECTED = {
 }
 
 
-def given_measure(name: str, metric: MetricDescription) -> Measure:
-    """Of a metric that a board was given."""
-    text = _with_interval(name, "{:.3g}".format)
-    return Measure(name, text, "estimate_ms", name, metric.higher_is_better)
+def given_measure(column: str, name: str, metric: MetricDescription) -> Measure:
+    """Of a `column` of the metric `name` that a board was given."""
+    text = _with_interval(column, "{:.3g}".format)
+    return Measure(column, text, "estimate_ms", name, metric.higher_is_better)
 
 
 _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {

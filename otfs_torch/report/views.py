@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from otfs_torch.report import figures, tables
 from otfs_torch.report.tables import Table
 from otfs_torch.results.merge import Outcome
-from otfs_torch.results.table import RANKED
+from otfs_torch.results.table import RANKED, by_place
 
 _NEAR_DB = 8
 _SHORT = {
@@ -91,10 +91,13 @@ class View:
             if len(cut := cut[(cut["kind"] == "bound") | cut["nmse_db"].notna()]):
                 title = f"NMSE in dB{where}"
                 yield tables.ranked(cut, title, axis, tables.NMSE)
-        given = self.outcome.record.facts.metrics.items()
+        facts = self.outcome.record.facts
         measures = [
             *tables.DETECTED.items(),
-            *((x.title, tables.given_measure(k, x)) for k, x in given),
+            *(
+                (title, tables.given_measure(column, name, facts.metrics[name]))
+                for column, (title, name) in facts.titles.items()
+            ),
         ]
         for name, measure in measures:
             for detector, axis, where, cut in self._detected(measure.column):
@@ -127,7 +130,12 @@ class View:
                     f"gap_by_{axis}",
                     figures.curves(gaps, axis, "over_bound_db", gaps.attrs["title"]),
                 )
-        titles = {name: x.title for name, x in self.outcome.record.facts.metrics.items()}
+        yield from self._over_sequences()
+        facts = self.outcome.record.facts
+        titles = {column: title for column, (title, _) in facts.titles.items()}
+        roots = [
+            column for column, (_, name) in facts.titles.items() if facts.metrics[name].is_squared
+        ]
         for place, y in enumerate(("ber", "rate", "bler", *titles)):
             for index, (detector, axis, where, cut) in enumerate(self._detected(y)):
                 names = (
@@ -135,7 +143,9 @@ class View:
                     detector if detector.isidentifier() else index,
                 )
                 title = ", ".join(filter(None, (channel, detector))) + where
-                figure = figures.curves(cut, axis, y, title, y_label=titles.get(y))
+                figure = figures.curves(
+                    cut, axis, y, title, y_label=titles.get(y), is_log=y in roots
+                )
                 yield "{}_{}_by_{}".format(*names, axis), figure
         if cuts and scored["estimate_ms"].notna().any():
             axis, _, cut = cuts[0]
@@ -144,6 +154,22 @@ class View:
             yield "nmse_by_time", figures.cost(cut[cut[axis] == level], "nmse_db", title)
         if self.outcome.pictures:
             yield "channels", self._pictures()
+
+    @cached_property
+    def by_place(self) -> pd.DataFrame | None:
+        """Each row's NMSE at each frame of a sequence, if there are sequences."""
+        length = self.outcome.record.settings.get("sequence", 1)
+        return by_place(self.outcome.scores, length) if length > 1 else None
+
+    def _over_sequences(self) -> Iterator[tuple[str, Figure]]:
+        if (rows := self.by_place) is None:
+            return
+        pilot, data = self.outcome.record.about.picture_point
+        rows = rows[rows["test_channel"] == self.outcome.record.main_channel]
+        rows = rows[(rows["pilot_snr_db"] == pilot) & (rows["data_snr_db"] == data)]
+        title = f"At {_at('pilot_snr_db', pilot)} and {_at('data_snr_db', data)}"
+        if len(rows):
+            yield "nmse_by_frame", figures.curves(rows, "frame", "nmse_db", title)
 
     def unseen_figures(self) -> Iterator[tuple[str, Figure]]:
         """The training curves, and the NMSE on each other channel family where rivals ran too."""

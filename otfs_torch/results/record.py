@@ -38,25 +38,37 @@ class MethodDescription:
 
 @dataclass(frozen=True)
 class MetricDescription:
-    """What the results say of a metric that a board was given, beside its scores."""
+    """What the results say of a metric that a board was given, beside its scores.
+
+    Attributes:
+        is_squared: whether the root of its mean is given.
+        missed: what each path that was not found adds to it, for its rank alone.
+        physical: the column, title and factor of the same figure in metres, or metres a second.
+    """
 
     title: str
     higher_is_better: bool = False
+    is_squared: bool = False
+    missed: float | None = None
+    physical: list[Any] | None = None
 
 
 @dataclass(frozen=True)
 class Airtime:
-    """What a frame takes of the air.
+    """What the mean frame takes of the air.
 
     Attributes:
         samples: with its pilot's frame and all prefixes.
         energy_factor: from one antenna's pilot and data energy to all that is sent, for each bin.
         expansion: the waveform's, for its roll-offs. Unknown before format 3.
+        pilots, data: its pilots and its data, over those of a frame with a pilot.
     """
 
-    samples: int
+    samples: float
     energy_factor: float
     expansion: float | None = None
+    pilots: float = 1.0
+    data: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +76,7 @@ class BoardDescription:
     """What turns frames' scores into rows.
 
     Attributes:
-        symbols, bits: of one frame, over all antennas.
+        symbols, bits: of the mean frame, over all antennas.
         pilot_offsets: in dB, the pilot's sample count and the data's symbol count.
         air: unknown for format 1.
         code: a frame's words and message bits, if the link has a code.
@@ -72,18 +84,26 @@ class BoardDescription:
         metrics: by name, those beyond every board's.
     """
 
-    symbols: int
-    bits: int
+    symbols: float
+    bits: float
     pilot_offsets: list[float]
     methods: dict[str, MethodDescription]
     air: Airtime | None = None
-    code: list[int] | None = None
+    code: list[float] | None = None
     with_rate: bool = True
     metrics: dict[str, MetricDescription] = field(default_factory=dict)
 
     @property
     def totals(self) -> Totals:
         return Totals(self.bits, self.symbols, *self.code or ())
+
+    @property
+    def titles(self) -> dict[str, tuple[str, str]]:
+        """For each column of `metrics`, its title and its metric's name."""
+        own = {name: (x.title, name) for name, x in self.metrics.items()}
+        return own | {
+            x.physical[0]: (x.physical[1], k) for k, x in self.metrics.items() if x.physical
+        }
 
 
 @dataclass(frozen=True)

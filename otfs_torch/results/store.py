@@ -70,6 +70,11 @@ class Scores:
         remarked = min(parts, key=lambda x: (not x.frames["failed"].any(), not x.failure))
         return cls.of(fields, remarked.failure)
 
+    def within(self, part: range) -> "Scores":
+        """Those of the frames `part`, in order."""
+        own = self.frames[(self["frame"] >= part.start) & (self["frame"] < part.stop)]
+        return Scores(own[own["frame"].argsort()], self.failure)
+
     def __contains__(self, name: str) -> bool:
         return name in (self.frames.dtype.names or ())
 

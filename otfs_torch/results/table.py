@@ -135,8 +135,8 @@ def _row(cell: Cell, scores: Scores, facts: BoardDescription) -> dict[str, Any]:
         + 0.0,
     }
     if facts.air:
-        data = cell.data_snr_db + symbols
-        energy = 10 ** ((cell.pilot_snr_db + samples) / 10) + 10 ** (data / 10)
+        energy = facts.air.pilots * 10 ** ((cell.pilot_snr_db + samples) / 10)
+        energy += facts.air.data * 10 ** ((cell.data_snr_db + symbols) / 10)
         found["sent_snr_db"] = _decibels(energy * facts.air.energy_factor)
     if method.kind in RANKED:
         found["estimate_ms"] = round(1e3 * float(frames["estimate_seconds"].mean()), 5)
@@ -156,9 +156,15 @@ def _row(cell: Cell, scores: Scores, facts: BoardDescription) -> dict[str, Any]:
         }
     if cell.detector:
         found["detect_ms"] = round(1e3 * float(frames["detect_seconds"].mean()), 5)
-    for name in facts.metrics:
-        if own := interval_of(scores, name):
-            found |= _columns(name, own.mean, own.low, own.high)
+    for name, metric in facts.metrics.items():
+        is_unresolved = (
+            method.kind not in RANKED and np.isnan(scores["nmse"]).mean() > _MOST_UNRESOLVED
+        )
+        if not is_unresolved and (own := interval_of(scores, name)):
+            ends = np.array([own.mean, own.low, own.high]) ** (0.5 if metric.is_squared else 1)
+            found |= _columns(name, *ends)
+            if metric.physical:
+                found |= _columns(metric.physical[0], *ends * metric.physical[2])
     return found
 
 
@@ -185,6 +191,15 @@ def _groups(rows: Mapping[Cell, dict[str, Any]], column: str) -> list[list[Cell]
     return list(groups.values())
 
 
+def _loss(scores: Scores, name: str, facts: BoardDescription) -> np.ndarray:
+    """Each frame's figure by which rows are ranked on the metric `name`: lower is better."""
+    if (metric := facts.metrics.get(name)) is None:
+        return scores[name]
+    if metric.missed is not None:  # so that dropping hard paths cannot win
+        return scores["found"] * np.nan_to_num(scores[name]) + (1 - scores["found"]) * metric.missed
+    return -scores[name] if metric.higher_is_better else scores[name]
+
+
 def _rank(
     rows: Mapping[Cell, dict[str, Any]], scores: Mapping[Cell, Scores], facts: BoardDescription
 ) -> None:
@@ -192,10 +207,9 @@ def _rank(
     measures = [("nmse", "nmse_db", "nmse_gap_db", ratio_db), ("ber", "ber", "ber_gap", difference)]
     measures += [(name, name, f"{name}_gap", difference) for name in facts.metrics]
     for name, column, gap_column, compare in measures:
-        sign = -1 if name in facts.metrics and facts.metrics[name].higher_is_better else 1
         for cells in _groups(rows, column):
             identity = max((scores[cell] for cell in cells), key=len)["identity"]
-            found = ranks([sign * scores[cell][name] for cell in cells], identity, compare)
+            found = ranks([_loss(scores[cell], name, facts) for cell in cells], identity, compare)
             for cell, (rank, gap) in zip(cells, found, strict=True):
                 if rank > rows[cell].get(f"{name}_rank", 0):
                     rows[cell] |= _columns(gap_column, gap.value, gap.low, gap.high)
@@ -220,12 +234,26 @@ def _add_other_paths(rows: Mapping[Cell, dict[str, Any]]) -> None:
             row["nmse_db_other_paths"] = other.get((cell.estimator, cell.point))
 
 
+def by_place(scores: Mapping[Cell, Scores], length: int) -> pd.DataFrame:
+    """Each row's NMSE at each frame of a sequence of that `length`."""
+    rows = []
+    for cell, own in scores.items():
+        for place in range(length):
+            if nmse := nmse_interval(Scores(own.frames[own["frame"] % length == place])):
+                ends = map(_decibels, (nmse.mean, nmse.low, nmse.high))
+                rows.append(cell._asdict() | {"frame": place} | _columns("nmse_db", *ends))
+    return pd.DataFrame(rows, columns=[*Cell._fields, "frame", *metric_columns("nmse_db")[:3]])
+
+
 def results_table(scores: Mapping[Cell, Scores], facts: BoardDescription) -> pd.DataFrame:
     """One row for each cell."""
     rows = {cell: _row(cell, own, facts) for cell, own in scores.items()}
     _rank(rows, scores, facts)
     _add_other_paths(rows)
     more = [column for name in facts.metrics for column in metric_columns(name)]
+    more += [
+        x for name in facts.titles if name not in facts.metrics for x in metric_columns(name)[:3]
+    ]
     results = pd.DataFrame(list(rows.values()), columns=[*COLUMNS, *more])
     counts = [*_COUNTS, *(f"{name}_rank" for name in facts.metrics)]
     results = results.astype(dict.fromkeys(("training_seconds", "nmse_db_other_paths"), float))

@@ -24,6 +24,8 @@ from otfs_torch.fading import ChannelModel, Mixture, PathList
 from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Simulator, round_to_bins
+from otfs_torch.link.timeline import OPTIONS as TIME
+from otfs_torch.link.timeline import Timeline
 from otfs_torch.receivers.noise import NoiseLevel
 from otfs_torch.results.cell import Point
 from otfs_torch.runtime import checks
@@ -167,16 +169,20 @@ class Setup:
     @cached_property
     def source(self) -> FrameSource:
         impairments = list(self.listed("impairments").values())
+        timeline = Timeline(self.link, *(self.settings[name] for name in TIME))
         if self.settings["dataset"] is None:
             drawing = self.seed, self.settings["whole_bins"], self.settings["antenna_gains"]
-            return Simulator(self.link, self.channel, *drawing, self.dtype, impairments)
+            return Simulator(
+                self.link, self.channel, *drawing, self.dtype, impairments, **timeline.describe()
+            )
         from otfs_torch.data.saved import SavedFrames  # h5py is slow to import
 
         saved = SavedFrames(Path(str(self.settings["dataset"])), self.link, impairments)
-        stored = {key: x for key, x in saved.identity.items() if key == "impairments"}
-        if changed := differences(flattened(stored), flattened(impairments_identity(impairments))):
+        stored = {key: x for key, x in saved.identity.items() if key in ("impairments", *TIME)}
+        wanted = impairments_identity(impairments) | timeline.describe()
+        if changed := differences(flattened(stored), flattened(wanted)):
             raise ValueError(
-                f"dataset={self.settings['dataset']} was made with {changed}. Give the impairments "
+                f"dataset={self.settings['dataset']} was made with {changed}. Give the settings "
                 "that it was generated with."
             )
         return saved
