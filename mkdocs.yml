@@ -44,6 +44,7 @@ nav:
       - Waveforms and channels: links.md
       - Which waveform: waveforms.md
       - A radio's faults: impairments.md
+      - Time: time.md
       - Path tables: path-tables.md
       - Recordings: recordings.md
   - Methods:

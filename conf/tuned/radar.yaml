@@ -1,3 +1,5 @@
 # @package _global_
 # The baselines' options for radar, from `make tune`.
-tuning: {}
+tuning:
+  newton: {margin: 6.0}
+  omp_fine: {margin: 6.0}
