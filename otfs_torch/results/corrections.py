@@ -36,6 +36,15 @@ def _is_small(settings: Mapping[str, Any]) -> bool:
     return symbols <= 256 and needs_gains and settings["waveform"] != "OFDM"
 
 
+def _is_wide(settings: Mapping[str, Any]) -> bool:
+    """Whether half bins over the spread may be more points than `SBL` takes."""
+    M, N, spacing = (settings[f"grid.{name}"] for name in ("delay_bins", "doppler_bins", "spacing"))
+    dopplers = (settings["max_doppler"] - settings["min_doppler"]) * N / spacing
+    return (2 * settings["max_delay"] * M * spacing + 2) * (2 * dopplers + 3) * settings[
+        "tx_antennas"
+    ] > 600
+
+
 _PATH_BASED = (
     *("Wiener", "SBL", "RGBL", "FOCUSS", "OffGridSBL", "Newton", "OMP", "RGOMP", "MMLE", "TSE"),
     *("PathByPath", "ModelDependent", "Hybrid", "DataAided", "Turbo", "Bayes", "Fusion"),
@@ -93,5 +102,10 @@ CORRECTIONS = (
         "it could end behind its start, and get worse as the noise fell.",
         ("Turbo",),
         lambda settings: True,
+    ),
+    Correction(
+        "one of its parts stopped short of convergence on whole bins.",
+        ("Fusion",),
+        _is_wide,
     ),
 )

@@ -19,6 +19,7 @@ from otfs_torch.runtime.shipped import WEIGHTS
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.sensing.solvers.least_squares import echo_of
+from otfs_torch.sensing.solvers.whole_bins import is_on_whole_bins, settled
 
 _EXPERTS = 5
 _MARGINS = 3.5, 6.5  # the higher keeps only sure paths, which pays where a few hold all the power
@@ -40,7 +41,8 @@ class Fusion(PathEstimator):
     They are `Newton`'s few paths, only the surest of those, `RGOMP`'s paths on whole bins,
     `RGBL`'s clusters and `Wiener`'s even spread. A small network weighs them by what each leaves
     unexplained, how many paths it takes and how far they differ, all in units of the noise. So one
-    set of weights serves every grid, waveform, pilot layout and antenna count.
+    set of weights serves every grid, waveform, pilot layout and antenna count. Where a wide
+    spread puts `RGBL` on whole bins and the frame's paths lie there, it is run to convergence.
 
     Args:
         link: the link.
@@ -99,6 +101,11 @@ class Fusion(PathEstimator):
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         fits, features = self.explanations(measurement)
-        weights = self.weights(features).split(1, -1)
+        weights, lattice = self.weights(features).split(1, -1), self.sbl.lattice
+        if lattice.delay_oversampling == lattice.doppler_oversampling == 1:
+            is_whole = is_on_whole_bins(measurement, fits[2], fits[0])[:, None, None, None]
+            fits[3] = replace(
+                fits[3], gain=settled(measurement, fits[2], lattice).where(is_whole, fits[3].gain)
+            )
         newton, sure, omp, sbl, wiener = map(Fit.scaled, fits, weights)
         return replace(sbl, gain=sbl.gain + wiener.gain, beside=newton + sure + omp)
