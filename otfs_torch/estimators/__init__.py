@@ -5,11 +5,14 @@ from otfs_torch.estimators.data_aided import DataAided
 from otfs_torch.estimators.focuss import FOCUSS
 from otfs_torch.estimators.hybrid import Hybrid
 from otfs_torch.estimators.interpolation import Interpolation
+from otfs_torch.estimators.learned.cnn import CNN
 from otfs_torch.estimators.learned.fusion import Fusion
 from otfs_torch.estimators.learned.hybrid import LearnedHybrid
 from otfs_torch.estimators.learned.mmle import UnrolledMMLE
 from otfs_torch.estimators.learned.newton import UnrolledNewton
 from otfs_torch.estimators.learned.sbl import UnrolledSBL
+from otfs_torch.estimators.learned.transformer import Transformer
+from otfs_torch.estimators.matched_filter import MatchedFilter
 from otfs_torch.estimators.mmle import MMLE
 from otfs_torch.estimators.model_dependent import ModelDependent
 from otfs_torch.estimators.model_free import ModelFree
@@ -26,6 +29,7 @@ from otfs_torch.estimators.turbo import Turbo
 from otfs_torch.estimators.wiener import Wiener
 
 __all__ = [
+    "CNN",
     "FOCUSS",
     "MMLE",
     "OMP",
@@ -39,6 +43,7 @@ __all__ = [
     "Hybrid",
     "Interpolation",
     "LearnedHybrid",
+    "MatchedFilter",
     "ModelDependent",
     "ModelFree",
     "Newton",
@@ -47,6 +52,7 @@ __all__ = [
     "Stateful",
     "Threshold",
     "Tracker",
+    "Transformer",
     "Turbo",
     "UnrolledMMLE",
     "UnrolledNewton",

@@ -1,10 +1,11 @@
 """The received pilot as y = Φh + n, where a column of Φ, an *atom*, is the response to one path.
 
-The two exported calls take seconds and hertz. In the modules behind them, which the built-in
+The exported calls take seconds and hertz. In the modules behind them, which the built-in
 estimators share, delays and Dopplers are in bins, and everything has exactly one batch axis B, of
 size one where all frames share it.
 """
 
+from otfs_torch.sensing.image import image_channel, tap_image
 from otfs_torch.sensing.linear import LinearModel, lattice, linear_model
 
-__all__ = ["LinearModel", "lattice", "linear_model"]
+__all__ = ["LinearModel", "image_channel", "lattice", "linear_model", "tap_image"]

@@ -12,7 +12,7 @@ def logarithms(*positives: Tensor, like: Tensor) -> Tensor:
     return ((stacked + 1e-12).log() / _DECADES).to(like.dtype)
 
 
-def zeroed(layer: nn.Conv2d | nn.Linear) -> nn.Module:
+def zeroed(layer: nn.Module) -> nn.Module:
     """`layer` with zero output, so that an untrained model starts as its classical parent."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)

@@ -47,12 +47,16 @@ class UnrolledSBL(GaussianEstimator):
         width: int = 24,
     ) -> None:
         super().__init__(link, delay_oversampling, doppler_oversampling)
-        shape, width = self.lattice.shape, checks.whole("width", width)
+        width = checks.whole("width", width)
         self.prior = nn.Parameter(torch.zeros(self.lattice.size))
         self.corrections = nn.ModuleList(
-            MapNetwork(shape, 5 + _MEMORY, 1 + _MEMORY, width)
+            self._network(5 + _MEMORY, 1 + _MEMORY, width)
             for _ in range(checks.whole("steps", steps))
         )
+
+    def _network(self, inputs: int, outputs: int, width: int) -> nn.Module:
+        """One step's map [B, inputs, points] → [B, outputs, points], which starts at zero."""
+        return MapNetwork(self.lattice.shape, inputs, outputs, width)
 
     def _variances(self, groups: Groups) -> Tensor:
         noise = groups.noise[:, None]

@@ -1,0 +1,3 @@
+# @package _global_
+# The baselines' options for zak_cnn, from `make tune`.
+tuning: {}

@@ -1,0 +1,36 @@
+"""The image of taps, as it is."""
+
+from torch import Tensor
+
+from otfs_torch.core.channel import Channel
+from otfs_torch.estimators.base import Estimator
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation
+from otfs_torch.runtime import checks
+from otfs_torch.sensing.image import image_channel, tap_image
+
+
+class MatchedFilter(Estimator):
+    """The taps of `sensing.tap_image`, over the spread and `margin` more bins, on any pilot.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, estimator = own.simulator.draw(2), MatchedFilter(own.link)
+        >>> bool(frames.nmse(estimator(frames.observe(20, 15))).max() < 0.3)
+        True
+    """
+
+    is_stateless = True
+    uses_data = False
+
+    def __init__(self, link: Link, margin: int = 2) -> None:
+        super().__init__(link)
+        self.margin = checks.whole("margin", margin, 0)
+
+    def _cleaned(self, image: Tensor, seen: Observation) -> Tensor:
+        return image
+
+    def forward(self, seen: Observation) -> Channel:
+        image = self._cleaned(tap_image(self.link, seen, self.margin), seen)
+        return image_channel(self.link, image, self.margin)
