@@ -7,6 +7,7 @@ from otfs_torch.detectors.message_passing import MessagePassing
 from otfs_torch.detectors.mrc import MRC
 from otfs_torch.detectors.soft_bits import honest_logits
 from otfs_torch.detectors.tf_lmmse import TFLMMSE
+from otfs_torch.detectors.unrolled_ep import UnrolledEP
 
 __all__ = [
     "EP",
@@ -16,5 +17,6 @@ __all__ = [
     "Detection",
     "Detector",
     "MessagePassing",
+    "UnrolledEP",
     "honest_logits",
 ]

@@ -1,5 +1,7 @@
 """Expectation propagation."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,23 @@ _LEAST_VARIANCE = 1e-4
 # A round is dropped if it raises the symbols' power by this factor, over what they had at first or
 # over what a frame of outer constellation points has.
 _MOST_GROWTH, _LEAST_CEILING = 1.05, 1.6
+
+
+class Tuning(NamedTuple):
+    """One round's settings, each a number or [..., 1, 1, 1].
+
+    Attributes:
+        mean_damping, prior_damping: the weights of the new m and τ against the old ones.
+        temper: times v, as the constellation is told it.
+        extrinsic: times the share s/v of z that is taken out of μ.
+        inflate: times the new τ.
+    """
+
+    mean_damping: Tensor | float
+    prior_damping: Tensor | float
+    temper: Tensor | float = 1.0
+    extrinsic: Tensor | float = 1.0
+    inflate: Tensor | float = 1.0
 
 
 class EP(Detector):
@@ -63,6 +82,10 @@ class EP(Detector):
             scaled, (gain, variance) = found.scaled * deviation, found.calibration
         return scaled / gain, (prior * variance).expand(scaled.shape)
 
+    def _tuning(self, turn: int, variance: Tensor, prior: Tensor, noise_var: Tensor) -> Tuning:
+        """That of the round `turn`, after a linear step with this `prior` gave this `variance`."""
+        return Tuning(self.damping, self.damping)
+
     def detect(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
         link, mask = self.link, self.link.data_mask.to(frames.device)
 
@@ -78,16 +101,16 @@ class EP(Detector):
         symbols, variance = self._linear(estimate, frames, noise_var, prior)
         mean = torch.zeros_like(symbols)
         ceiling = _MOST_GROWTH * mean_power(symbols).clamp_min(_LEAST_CEILING)
-        for _ in range(self.rounds):
-            belief, doubt = link.constellation.posterior(symbols, variance)
-            share = pooled(doubt / variance)
+        for turn in range(self.rounds):
+            tuning = self._tuning(turn, variance, prior, noise_var)
+            belief, doubt = link.constellation.posterior(symbols, variance * tuning.temper)
+            share = pooled(doubt / variance) * (tuning.extrinsic / tuning.temper)
             # Where the constellation leaves a symbol less sure than before, its old prior stays.
-            step = self.damping * (share < 0.95)
-            share = share.clamp_max(0.95)
-            mean = mean + step * ((belief - share * symbols) / (1 - share) * mask - mean)
-            prior = prior + step * (
-                (pooled(doubt) / (1 - share)).clamp_min(_LEAST_VARIANCE) - prior
-            )
+            is_surer, share = share < 0.95, share.clamp_max(0.95)
+            new_mean = (belief - share * symbols) / (1 - share) * mask
+            new_prior = (tuning.inflate * pooled(doubt) / (1 - share)).clamp_min(_LEAST_VARIANCE)
+            mean = mean + tuning.mean_damping * is_surer * (new_mean - mean)
+            prior = prior + tuning.prior_damping * is_surer * (new_prior - prior)
             left = frames - respond(estimate, mean)
             change, new_variance = self._linear(estimate, left, noise_var, prior)
             # Unbiased symbols have a power of one plus their errors', so a divergence shows.

@@ -1,0 +1,56 @@
+"""Expectation propagation with learned rounds."""
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.detectors.ep import EP, Tuning
+from otfs_torch.link.link import Link
+from otfs_torch.runtime import checks
+
+_FEATURES = 3
+
+
+class UnrolledEP(EP):
+    """`EP` in which a small network sets each round's dampings and variances for each frame.
+
+    It reads the symbols' error variance, their prior's and the noise. Untrained it is `EP`.
+
+    Args:
+        link: the link.
+        rounds: how many linear steps follow the first.
+        width: the networks' hidden size.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> own = ot.benchmark.Experiment("zak_hybrid")
+        >>> frames, detector = own.simulator.draw(2), UnrolledEP(own.link)
+        >>> detector(frames.channel, frames.observe(20, 15)).bits.shape
+        torch.Size([2, 3072])
+    """
+
+    is_stateless = True
+
+    def __init__(self, link: Link, rounds: int = 3, width: int = 16) -> None:
+        super().__init__(link, checks.whole("rounds", rounds))
+        width, outputs = checks.whole("width", width), len(Tuning._fields)
+        self.networks = nn.ModuleList()
+        for _ in range(rounds):
+            self.networks.append(
+                nn.Sequential(
+                    nn.Linear(_FEATURES, width), nn.Tanh(), last := nn.Linear(width, outputs)
+                )
+            )
+            nn.init.zeros_(last.weight)
+            nn.init.zeros_(last.bias)
+        self.recipe = {"steps": 400, "learning_rate": 1e-2, "batch_size": 8, "loss": "rate"}
+
+    def _tuning(self, turn: int, variance: Tensor, prior: Tensor, noise_var: Tensor) -> Tuning:
+        means = (x.detach().mean((-3, -2, -1)) for x in (variance, prior))
+        levels = torch.stack(torch.broadcast_tensors(*means, noise_var.detach()), -1)
+        features = (levels.clamp(1e-4, 10).log() + 2) / 2
+        found = self.networks[turn](features.to(next(self.parameters()))).to(variance)
+        mean, prior, *factors = found[..., None, None, None, :].unbind(-1)
+        start = torch.logit(torch.tensor(self.damping))
+        # A mean may overshoot, but a variance must stay above zero.
+        dampings = self.damping * mean.tanh().exp(), (start + 2 * prior).sigmoid()
+        return Tuning(*dampings, *(x.tanh().exp() for x in factors))
