@@ -47,6 +47,8 @@ OFF_THE_BOARD = (
     "zak_ageing",
     "zak_tracking",
     "radar",
+    "zak_cnn",
+    "pilot_design",
 )
 _LEFT_OUT = {"perfect", "ignore_squint", "closed_form", "true_support", "crlb_pilot", "crlb_data"}
 _LEFT_OUT |= {"rg_bl_paper"}

@@ -72,7 +72,10 @@ batch_size: null          # by default from memory_mb
 memory_mb: 512            # for each worker
 
 start_from: null          # a checkpoint, or a shipped model's name, for training to go on from
-training:
+frozen:                   # the parts around the one that is trained, by their configs' names
+  estimator: null         # before a detector; by default newton
+  detector: null          # for a loss on the bits; by default lmmse
+training:                 # a model's own recipe replaces these, unless they are typed
   steps: 1200
   batch_size: 32
   learning_rate: 8.0e-3

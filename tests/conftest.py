@@ -29,7 +29,8 @@ _derive = links._Derived.of
 def _with_shared_cache(link):
     """Lets equal built-in links share their dictionaries, which most tests would build again."""
     derived = _derive(link)
-    if link.sent_for or not all(map(is_built_in, (link.waveform, link.pilots))):
+    is_learned = isinstance(link.pilots, torch.nn.Module)
+    if link.sent_for or is_learned or not all(map(is_built_in, (link.waveform, link.pilots))):
         return derived
     key = repr(link.describe())
     cache = _caches[key] = _caches.pop(key, derived.cache)

@@ -17,7 +17,7 @@ from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.samples import sent_samples
-from otfs_torch.link.timeline import Timeline, timeline_of, without_pilot
+from otfs_torch.link.timeline import Timeline, timeline_of
 from otfs_torch.metrics.base import Metric
 from otfs_torch.metrics.oracles import Oracle
 from otfs_torch.metrics.path_errors import PathRMSE, with_counts
@@ -25,6 +25,8 @@ from otfs_torch.metrics.scores import usual_metrics
 from otfs_torch.receivers.base import Receiver
 from otfs_torch.receivers.following import has_state
 from otfs_torch.receivers.noise import NoiseLevel
+from otfs_torch.receivers.relinking import Relinker, learned_pilot
+from otfs_torch.report.about import about_pilot
 from otfs_torch.results.cell import Cell, Point
 from otfs_torch.results.record import (
     Airtime,
@@ -81,8 +83,14 @@ def _method_facts(method: Method, board: "Board", paths: int) -> MethodDescripti
         return replace(facts, kind="oracle", note=reason) if reason else facts
     if board.timeline.pilot_lead and isinstance(method, DataAided | Turbo):
         facts = replace(facts, note="it takes pilot and data for one instant, which they are not")
+    if (pilots := learned_pilot(method)) and pilots is not board.source.link.pilots:
+        facts = replace(facts, note=about_pilot(pilots.link))
     parameters = sum(weight.numel() for weight in method.parameters())
-    return replace(facts, parameters=parameters or None, training=training_record(method))
+    return replace(
+        facts,
+        parameters=parameters or None,
+        training=training_record(method) or training_record(pilots),
+    )
 
 
 def _metric_facts(name: str, metric: Metric, source: FrameSource) -> MetricDescription:
@@ -132,6 +140,8 @@ class Board:
             else:
                 given[name.removesuffix(metric.unit) + metric.unit] = metric
         object.__setattr__(self, "metrics", with_counts(given))
+        for pilots in filter(None, map(learned_pilot, self.estimators.values())):
+            Relinker().frames(self.source.draw(1, 0, self.split), pilots)  # it may refuse
         wholes = (k for k, x in self.estimators.items() if isinstance(x, Receiver))
         if len(set(self.timeline.links)) > 1 and (label := next(wholes, None)):
             raise ValueError(
@@ -142,21 +152,6 @@ class Board:
     @cached_property
     def timeline(self) -> Timeline:
         return timeline_of(self.source)
-
-    def detector(self, label: str, link: Link) -> nn.Module:
-        """The detector `label`, built anew for frames that have data in the pilot's place too."""
-        is_plain = link.layout.shares_frame == self.source.link.layout.shares_frame
-        return (self.detectors if is_plain else self._detectors_without_pilot)[label]
-
-    @cached_property
-    def _detectors_without_pilot(self) -> dict[str, nn.Module]:
-        built = {}
-        for label, detector in self.detectors.items():
-            options = {k: x for k, x in options_of(detector).items() if k != "assume"}
-            link = without_pilot(getattr(detector, "link", self.source.link))
-            built[label] = type(detector)(link, **options).eval()
-            built[label].load_state_dict(detector.state_dict(), assign=True)
-        return built
 
     def shares(self, link: Link) -> dict[str, float]:
         """By metric, what a frame of `link` carries over what the mean frame does."""
@@ -245,6 +240,8 @@ class Board:
         link = self.source.link
         paths = int((self.source.draw(1, 0, self.split).power > 0).sum())
         methods = {k: _method_facts(x, self, paths) for k, x in self.estimators.items()}
+        trained = {k: x for k, x in self.detectors.items() if training_record(x)}
+        methods = {k: _method_facts(x, self, paths) for k, x in trained.items()} | methods
         timeline, (bits, message) = self.timeline, self._mean_bits
         has_pilot = list(map(timeline.has_pilot, range(timeline.sequence)))
         sent, pilots = (

@@ -18,6 +18,7 @@ from otfs_torch.link.frames import FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.simulator import Simulator
 from otfs_torch.link.timeline import timeline_of
+from otfs_torch.receivers.relinking import learned_pilot
 from otfs_torch.results.upgrade import upgraded_frames
 from otfs_torch.runtime.options import RemembersOptions, is_built_in, options_of
 from otfs_torch.runtime.records import file_digest
@@ -79,6 +80,8 @@ def identity(method: object, with_weights: bool = True) -> dict[str, Any]:
         found["source"] = _source_digest(kind)
     if kind is PathList:
         found["file"] = vars(method)["file_digest"]
+    if (pilots := learned_pilot(method)) and pilots is not method:
+        found["learned_pilot"] = identity(pilots, with_weights)
     if with_weights and isinstance(method, nn.Module) and list(method.parameters()):
         found["weights"] = _tensors_digest(method.state_dict().values())
     return found
@@ -106,6 +109,7 @@ def frames_identity(source: FrameSource) -> dict[str, Any]:
             _plain(source.link.describe())
             | impairments_identity(source.impairments)
             | timeline_of(source).describe()
+            | ({"pilots": identity(pilots)} if (pilots := learned_pilot(source)) else {})
             | {
                 "channel": identity(source.channel),
                 "seed": source.seed,

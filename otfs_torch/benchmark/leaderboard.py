@@ -20,6 +20,7 @@ from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
 from otfs_torch.link.sequences import steps
+from otfs_torch.receivers.relinking import learned_pilot
 from otfs_torch.report.about import about_impairments, about_link, about_time, peak_to_average_db
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.folder import SCORES, claim, exclusive
@@ -78,11 +79,17 @@ class Trainee:
     """The row `label`, whose weights this run makes, and the `settings` that decide them.
 
     `restore` gives the model the weights that the folder holds, and says whether it holds any.
+    `group` is "estimators" or "detectors".
     """
 
     label: str
     settings: dict[str, Any]
     restore: Callable[[], bool]
+    group: str = "estimators"
+
+    @property
+    def name(self) -> str:
+        return f"{self.group}.{self.label}"
 
 
 @dataclass(frozen=True)
@@ -102,7 +109,8 @@ class Leaderboard:
         self.board.source.draw(1, self.plan.frames - 1, self.board.split)
 
     def _models(self) -> dict[str, TrainingRecord]:
-        records = {label: training_record(x) for label, x in self.board.estimators.items()}
+        methods = {**self.board.detectors, **self.board.estimators}.items()
+        records = {k: training_record(x) or training_record(learned_pilot(x)) for k, x in methods}
         return {label: x for label, x in records.items() if x and self.plan.unseen}
 
     def _boards(self) -> list[Board]:
@@ -114,7 +122,7 @@ class Leaderboard:
 
     def _identities(self) -> dict[str, dict[str, Any]]:
         board, trainee = self.board, self.trainee
-        trained_here = trainee and board.estimators[trainee.label]
+        trained_here = trainee and getattr(board, trainee.group)[trainee.label]
         found = {
             f"{group}.{label}": method_identity(x, board.source.link, x is not trained_here)
             for group in ("estimators", "detectors", "metrics")
@@ -122,7 +130,7 @@ class Leaderboard:
         }
         if trainee:
             # These hold the folder to one model, also before any of its rows is scored.
-            found |= {"model": found[f"estimators.{trainee.label}"], "training": trainee.settings}
+            found |= {"model": found[trainee.name], "training": trainee.settings}
         return found
 
     def _record(self, is_finished: bool) -> Record:
@@ -166,8 +174,9 @@ class Leaderboard:
         """Refuse scores that the methods no longer give, or name the methods to score again."""
         again, trainee = {}, self.trainee
         if trainee and not trainee.restore():
-            scored = {cell.estimator for cell in store.extents()} & {trainee.label}
-            again = {f"estimators.{label}": "it is trained anew." for label in scored}
+            role = trainee.group.removesuffix("s")
+            if trainee.label in {getattr(cell, role) for cell in store.extents()}:
+                again = {trainee.name: "it is trained anew."}
         if added := ", ".join(self.board.metrics.keys() - stored.facts.metrics.keys()):
             scored = {cell.estimator for cell in store.extents()}
             again |= {f"estimators.{label}": f"it lacks {added}." for label in sorted(scored)}

@@ -1,12 +1,15 @@
 """One frame's channels as delay-Doppler maps."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.linalg.tensors import power
 from otfs_torch.link.frames import Frames
 from otfs_torch.link.link import Link
+from otfs_torch.link.pilots import Learned
+from otfs_torch.report.about import pilot_power
 
 _MARGIN = 4  # bins around the spread
 
@@ -30,3 +33,12 @@ def true_pictures(frame: Frames) -> dict[str, np.ndarray]:
         "first_bin": np.array(link.spread.widened(_MARGIN).first_bin),
         "paths": np.stack([place[0, real].cpu().numpy() for place in frame.bins]),
     }
+
+
+def pilot_picture(pilots: Learned) -> np.ndarray:
+    """The powers [2, 2, M, columns] of the first and the learned pilot: in bins, and on the air."""
+    links = pilots.start, pilots.link
+    in_bins = torch.stack([power(link.layout.pilot[0].detach()) for link in links])
+    return torch.stack(
+        [in_bins, torch.stack(list(map(pilot_power, links))).view_as(in_bins)]
+    ).numpy()

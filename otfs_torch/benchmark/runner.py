@@ -11,6 +11,7 @@ from otfs_torch.benchmark import pictures
 from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.resources import Resources
 from otfs_torch.benchmark.workers import BatchScorer, pool_for
+from otfs_torch.receivers.relinking import frozen_pilots, learned_pilot
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores, Store
 from otfs_torch.results.table import ber_interval, nmse_interval
@@ -60,7 +61,7 @@ class Runner:
         cells, count = self._board.cells(), len(frames)
         if precision:
             count = _FIRST_LOOK * self._board.timeline.sequence
-        with _one_thread_an_operation():
+        with _one_thread_an_operation(), frozen_pilots(self._board.estimators.values()):
             self._fill(cells, frames[:count])
             while precision and count < len(frames):
                 cells = [cell for cell in cells if not self._is_sure(cell, count, precision)]
@@ -69,7 +70,7 @@ class Runner:
 
     def scored(self, cell: Cell, frames: range) -> Scores:
         """The scores of one batch, which are not stored."""
-        with _one_thread_an_operation():
+        with _one_thread_an_operation(), frozen_pilots(self._board.estimators.values()):
             return self._batch(frames, [cell])[cell]
 
     def _is_sure(self, cell: Cell, count: int, precision: float) -> bool:
@@ -136,5 +137,7 @@ class Runner:
                     picture = pictures.channel_map(frame.link, channel, frame.gain)
                     while detectors:
                         detectors.pop()(channel, frame.observe(*board.picture_point))
+            if pilots := learned_pilot(board.estimators[label]):
+                self._store.add_picture(f"pilot/{label}", pictures.pilot_picture(pilots))
             if picture is not None:
                 self._store.add_picture(f"estimate/{label}", picture)

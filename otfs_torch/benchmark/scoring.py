@@ -19,9 +19,11 @@ from otfs_torch.link.timeline import Timing
 from otfs_torch.metrics.base import Metric, Watched
 from otfs_torch.metrics.oracles import Limits, Oracle
 from otfs_torch.metrics.path_errors import PathRMSE
+from otfs_torch.metrics.tap_floor import tap_floor
 from otfs_torch.receivers.base import Receiver, Reception
 from otfs_torch.receivers.coherent import detected
 from otfs_torch.receivers.following import follow
+from otfs_torch.receivers.relinking import Relinker, learned_pilot
 from otfs_torch.results.cell import Cell, Point
 from otfs_torch.results.store import Scores
 from otfs_torch.runtime.accuracy import collecting_remarks, warn_inaccurate
@@ -30,6 +32,7 @@ from otfs_torch.runtime.options import is_stateless
 
 T = TypeVar("T")
 Fields = dict[str, Any]
+_FLOOR_FRAMES = 64
 _LOST = object()  # the state after a failure: the next pilot starts afresh
 
 
@@ -74,14 +77,18 @@ class Scorer:
         self._board, self._method, self._draw = board, board.estimators[label], draw
         own = getattr(self._method, "link", None)
         self._link = own if isinstance(own, Link) else board.source.link
-        self._is_warm = False
+        self._is_warm, self._pilots, self._relinker = False, learned_pilot(self._method), Relinker()
         # A method may keep state between calls, so threads take turns with it.
         self._turn = nullcontext() if is_stateless(self._method) else threading.Lock()
         self._is_whole = isinstance(self._method, Receiver)
         # Behind an impairment, all that is received may depend on both SNRs.
         is_coupled = board.source.link.layout.shares_frame or board.impairments or self._is_whole
+        is_coupled = is_coupled or self._link.layout.energy_share is not None
         self._uses_data = bool(is_coupled) or getattr(self._method, "uses_data", True)
         self._uses_pilot = not isinstance(self._method, Oracle) or self._method.uses_pilot
+
+    def _sent(self, frames: Frames) -> Frames:
+        return self._relinker.frames(frames, self._pilots)
 
     def _receive(self, step: _Step, point: Point, state: Any) -> tuple[Reception, Fields, Any]:
         """The reception at `point`, and the next state. An estimator is shown no truth."""
@@ -116,7 +123,7 @@ class Scorer:
         """The estimate of one untimed `frame`, the first time: it builds the dictionaries."""
         if self._is_warm:
             return None
-        self._is_warm, first = True, frame()
+        self._is_warm, first = True, self._sent(frame())
         step = _Step(first, range(1), self._board.timeline.timing(0), first)
         with suppress(Exception), collecting_remarks():  # scoring meets and reports the same
             return self._receive(step, self._board.picture_point, None)[0].channel
@@ -154,10 +161,13 @@ class Scorer:
             cells, lambda x: x.point if self._uses_data else x.point[: int(self._uses_pilot)]
         )
         states: list[Any] = [None] * len(groups)
-        sounded = self._draw(starts)
+        sounded = first = self._sent(self._draw(starts))
         for place in range(min(length, part.stop - starts.start)):
             numbers = range(starts.start + place, starts[-1] + place + 1, length)
-            frames, timing = self._draw(numbers), timeline.timing(place)
+            frames, timing = (
+                self._sent(self._draw(numbers)) if place else first,
+                timeline.timing(place),
+            )
             sounded = frames if timing.has_pilot else sounded
             step = _Step(frames, numbers, timing, sounded)
             for index, group in enumerate(groups):
@@ -196,7 +206,7 @@ class Scorer:
                 scores, waiting = self._measured(frames, estimate, self._board.all_metrics)
         except Exception as error:
             return self._failure(cells, fields, error), _LOST
-        fields |= scores | own
+        fields |= scores | own | self._floor(step, estimate)
         scored: dict[Cell, Scores] = {}
         for alike in _grouped(cells, lambda x: (x.detector, x.data_snr_db)):
             try:
@@ -208,6 +218,18 @@ class Scorer:
                 scored |= self._failure(alike, fields, error)
         return scored, state
 
+    def _floor(self, step: _Step, estimate: Reception) -> Fields:
+        """That of its table of taps, if it is one. The run's first frames tell enough."""
+        window, frames = getattr(estimate.channel, "window", None), step.frames
+        if (
+            window is None
+            or step.numbers[0] >= _FLOOR_FRAMES
+            or not frames.link.waveform.is_convolution
+        ):
+            return {}
+        floor = frames.channel.kept(window, lambda: tap_floor(frames, window)).numpy(force=True)
+        return {"tap_floor": np.where(np.array(step.numbers) < _FLOOR_FRAMES, floor, np.nan)}
+
     def _detect(
         self, step: _Step, estimate: Reception, cell: Cell, metrics: Mapping[str, Metric]
     ) -> Fields:
@@ -215,7 +237,7 @@ class Scorer:
             return {}
         frames = step.frames
         seen = self._board.observe(frames, cell.point, sounded=step.sounded)
-        detector = self._board.detector(cell.detector, frames.link)
+        detector = self._relinker.detector(self._board.detectors[cell.detector], frames.link)
         reception, seconds = _timed(
             lambda: detected(frames.link, detector, estimate, seen), frames.gain.device
         )

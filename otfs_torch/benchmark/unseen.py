@@ -68,7 +68,10 @@ def _drawn_alike(source: FrameSource, channel: ChannelModel) -> Simulator:
 
 
 def unseen_boards(main: Board, models: Models) -> list[Board]:
-    """The NMSE at unseen SNRs and on an unseen family, against rivals that use the pilot alone."""
+    """At unseen SNRs and on an unseen family, against the rivals that use the pilot alone.
+
+    Detectors take part only if one of them was trained.
+    """
     rivals = {
         label: method
         for label, method in main.estimators.items()
@@ -77,7 +80,14 @@ def unseen_boards(main: Board, models: Models) -> list[Board]:
     }
     data = max(point.data_snr_db for point in main.points)
     beyond = [Point(level, data) for level in unseen_snrs(main, models)]
-    plain = replace(main, estimators=rivals, detectors={}, metrics={})
+    detectors = main.detectors if _own(models).keys() & main.detectors.keys() else {}
+    if detectors:  # one good estimator is enough to compare them behind
+        ranked = [label for label, x in main.estimators.items() if kind_of(x) in RANKED]
+        behind = "newton" if "newton" in ranked else (ranked or list(main.estimators))[0]
+        rivals = {k: x for k, x in main.estimators.items() if k == behind or k in _own(models)}
+    if not rivals:
+        return []
+    plain = replace(main, estimators=rivals, detectors=detectors, metrics={})
     boards = [replace(plain, points=beyond)] if beyond else []
     family = _unseen_family(main.source, models)
     if family is not None and family.name != main.source.name:

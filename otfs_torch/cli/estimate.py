@@ -14,8 +14,10 @@ from otfs_torch.benchmark.experiments.settings import Settings
 from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.cli.sent_link import adopt_link
+from otfs_torch.detectors.base import Detector
 from otfs_torch.estimators import Newton, Tracker
 from otfs_torch.receivers.levels import OVERSHOOT
+from otfs_torch.receivers.relinking import learned_pilot
 from otfs_torch.recordings.advice import SENT
 from otfs_torch.recordings.analysis import analyse, levels_of
 from otfs_torch.recordings.recording import ReadOptions, Recording, open_recording
@@ -43,6 +45,8 @@ def _estimators(experiment: Setup) -> dict[str, nn.Module]:
     found = {label: m for label, m in chosen.built.items() if isinstance(m, nn.Module)}
     reasons = chosen.skipped | dict.fromkeys(chosen.built.keys() - found, "It needs the truth.")
     for name, model in checkpoints(experiment):
+        if isinstance(model, Detector) or learned_pilot(model):
+            raise ValueError(f"The checkpoint {name} is a detector, or sends another pilot.")
         found[name + f"_{len(found)}" * (name in found)] = model
     told = [f"Skipping {label}: {reason}" for label, reason in reasons.items()]
     if not found:

@@ -66,7 +66,8 @@ class NoteSweep(Callback):
 
 def launch(command: str, folders: Sequence[Path]) -> None:
     """Run `command` on this process's arguments."""
-    sys.argv[1:] = in_hydras_order(sys.argv[1:])
+    with checking():
+        sys.argv[1:] = in_hydras_order(sys.argv[1:])
     keys = {word.lstrip("+").partition("=")[0] for word in sys.argv[1:]}
     if {"out", "hydra.run.dir"} <= keys:
         raise UsageError("out and hydra.run.dir both name the run's folder. Give one of them.")

@@ -33,6 +33,7 @@ class Channel(OldHookNames):
         paths: the `Paths` that it is made of, or None if it is not made of paths alone.
         antennas: (rx, tx), or None for a single antenna.
         batch_shape: its leading axes.
+        window: the whole bins of its table, if it is one table of taps.
 
     Example:
         >>> import otfs_torch as ot
@@ -40,6 +41,8 @@ class Channel(OldHookNames):
         >>> H.adjoint(H(torch.ones(3, 16, 8) + 0j)).shape, H.matrix().shape
         (torch.Size([3, 16, 8]), torch.Size([128, 128]))
     """
+
+    window: Any = None
 
     def __init__(
         self,

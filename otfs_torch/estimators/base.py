@@ -11,6 +11,7 @@ from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.linalg.tensors import any_true, energy, indices_of, power, without_autocast
 from otfs_torch.link.link import Link, as_public, is_trainable
 from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
+from otfs_torch.link.pilots import Learned
 from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import RemembersOptions
 from otfs_torch.sensing.dictionary import Measurement
@@ -41,6 +42,8 @@ class Method(RemembersOptions, nn.Module):
         if not isinstance(link, Link):
             raise TypeError(f"link must be a Link, not {type(link).__name__}.")
         self.link = link
+        if isinstance(link.pilots, Learned):  # so that it is trained, saved and loaded with it
+            self.pilots = link.pilots
 
 
 class Estimator(Method):

@@ -205,6 +205,10 @@ class Frames:
         noise_var = 10 ** (-data_snr_db * ones / 10)
         samples = self.link.layout.waveform.grid.size
         pilot_energy = samples * noise_var * 10 ** (pilot_snr_db * ones / 10)
+        if (share := self.link.layout.energy_share) is not None:
+            symbols, share = len(self.link.layout.data_bins), share.to(ones)
+            noise_var = noise_var * symbols / ((1 - share) * (pilot_energy + symbols))
+            pilot_energy = ones * symbols * share / (1 - share)
         return noise_var.to(self.gain.real), pilot_energy.to(self.gain.real)
 
     def observe(

@@ -30,6 +30,7 @@ class Layout:
         replaces_prefix: whether the frame ends in zeros that stand in for its cyclic prefix.
         has_tight_guard: whether so much data leaks into the pilot that it pays to cancel it.
         options: the `Pilots.chosen_options`, where they depend on the waveform.
+        energy_share: the pilot's share of all sent energy, if the SNRs give only that total.
 
     Example:
         >>> import otfs_torch as ot
@@ -49,6 +50,7 @@ class Layout:
     replaces_prefix: bool = False
     has_tight_guard: bool = False
     options: dict[str, Any] = field(default_factory=dict)
+    energy_share: Tensor | None = None
 
     def __post_init__(self) -> None:
         pilot, shape = torch.as_tensor(self.pilot).to(torch.complex128), self.waveform.grid.shape

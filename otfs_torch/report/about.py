@@ -73,6 +73,21 @@ def about_impairments(impairments: Sequence[Impairment]) -> dict[str, str]:
     return {"Impairments": ", ".join(map(named, impairments))} if impairments else {}
 
 
+def pilot_power(link: Link) -> Tensor:
+    """The power of the first antenna's pilot at each sample on the air, over its mean."""
+    powers = power(on_air(link.layout.waveform, link.layout.pilot.detach()))[0]
+    return powers / powers.mean()
+
+
+def about_pilot(link: Link) -> str:
+    """A note for the rows that send the learned pilot of `link`."""
+    share, peak = link.layout.energy_share, 10 * pilot_power(link).max().log10()
+    return (
+        "it sends other frames than the rest, through the same channels and noise and at the same "
+        f"energy: its pilot peaks {peak:.1f} dB above its mean"
+    ) + ("" if share is None else f", and takes {share.item():.1%} of the energy")
+
+
 def peak_to_average_db(frames: Frames, pilot_energy: Tensor) -> float:
     """The mean over `frames` of their strongest sample over their mean power, at one sample a bin.
 

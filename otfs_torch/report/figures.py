@@ -156,13 +156,14 @@ def cost(results: pd.DataFrame, y: str, title: str) -> Figure:
 
 
 @mpl.rc_context(RC)
-def training(curves: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
-    """Each model's validation NMSE against the step, from its [step, dB] entries."""
+def training(curves: Mapping[str, Sequence[Sequence[float]]], loss: str) -> Figure:
+    """Each model's validation against the step, from its [step, value] entries of that `loss`."""
     figure = Figure(figsize=(4.8, 4))
     axes = figure.subplots()
     for label, look in styles(curves).items():
         axes.plot(*np.array(curves[label]).T, gid=label, **look)
-    return _finish(figure, axes, "Step", "Validation NMSE (mean of dB)", "Training")
+    y = "Validation NMSE (mean of dB)" if loss == "nmse" else f"Validation loss ({loss})"
+    return _finish(figure, axes, "Step", y, "Training")
 
 
 @mpl.rc_context(RC)
@@ -194,6 +195,28 @@ def maps(
     figure.supxlabel("Doppler (bins)", fontsize=9)
     figure.supylabel("Delay (bins)", fontsize=9)
     figure.colorbar(image, ax=list(grid), label="Power (dB)", shrink=min(1.0, 2 / rows), aspect=25)
+    return figure
+
+
+@mpl.rc_context(RC)
+def pilot(powers: np.ndarray, title: str) -> Figure:
+    """A learned pilot's bins, and its samples beside the first pilot's; see `pilot_picture`."""
+    figure = Figure(figsize=(4.8, 4.6))
+    bins, air = figure.subplots(2)
+    levels = 10 * np.log10(powers + 1e-12)
+    image = bins.imshow(
+        (levels[0, 1] - levels[0, 1].max()).T, origin="lower", aspect="auto", vmin=-40
+    )
+    bins.set(xlabel="Delay (bins)", ylabel="Doppler (bins)", title=title)
+    bins.grid(False)
+    bins.locator_params(integer=True)
+    figure.colorbar(image, ax=bins, label="Power (dB)")
+    for name, colour, own in zip(
+        ("At the start", "Learned"), ("#999999", "#d55e00"), levels[1], strict=True
+    ):
+        air.plot(own.ravel(), color=colour, linewidth=0.7, label=f"{name}: peak {own.max():.1f} dB")
+    air.set(xlabel="Sample", ylabel="Power over its mean (dB)", ylim=(-15, levels[1].max() + 2))
+    figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 

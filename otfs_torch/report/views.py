@@ -70,11 +70,12 @@ class View:
             return
         pilot, data = self.pilot, "data_snr_db"
         moves = rows.groupby(["estimator", pilot])[y].nunique().max() > 1
-        is_swept = rows[data].nunique() > 1 and (moves or y != "nmse_db")
+        is_of_bits = y != "nmse_db" and rows["ber"].notna().any()
+        is_swept = rows[data].nunique() > 1 and (moves or is_of_bits)
         axes = [(pilot, data)] if rows[pilot].nunique() > 1 or not is_swept else []
         for axis, other in axes + ([(data, pilot)] if is_swept else []):
             level = rows[other].max()
-            matters = y != "nmse_db" or moves or self.outcome.record.about.embedded
+            matters = is_of_bits or moves or self.outcome.record.about.embedded
             yield axis, f" at {_at(other, level)}" if matters else "", rows[rows[other] == level]
 
     def _detected(self, y: str) -> Iterator[tuple[str, str, str, pd.DataFrame]]:
@@ -116,8 +117,13 @@ class View:
         """The NMSE on each channel and at each SNR that a trained model did not see."""
         results = self.outcome.results
         for channel, rows in results[~self._is_main].groupby("test_channel", sort=False):
-            title = f"NMSE in dB on {channel}"
-            yield tables.ranked(rows, title, "pilot_snr_db", tables.NMSE)
+            if rows["nmse_db"].notna().any():
+                yield tables.ranked(rows, f"NMSE in dB on {channel}", "pilot_snr_db", tables.NMSE)
+            for name, measure in tables.DETECTED.items():
+                detected = rows.dropna(subset=measure.column).fillna({"detector": ""})
+                for detector, own in detected.groupby("detector", sort=False):
+                    title = name + f" with {detector}" * bool(detector) + f" on {channel}"
+                    yield tables.ranked(own, title, "pilot_snr_db", measure)
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         """Each figure of the main board, with a name for its files."""
@@ -152,8 +158,11 @@ class View:
             level = sorted(cut[axis].unique())[cut[axis].nunique() * 3 // 4]
             title = f"{channel} at {_at(axis, level)}"
             yield "nmse_by_time", figures.cost(cut[cut[axis] == level], "nmse_db", title)
-        if self.outcome.pictures:
+        if "truth" in self.outcome.pictures:
             yield "channels", self._pictures()
+        pilots = (x for x in self.outcome.pictures.items() if x[0].startswith("pilot/"))
+        for index, (name, powers) in enumerate(pilots):
+            yield f"pilot_{index}", figures.pilot(powers, f"The pilot of {name.partition('/')[2]}")
 
     @cached_property
     def by_place(self) -> pd.DataFrame | None:
@@ -174,15 +183,16 @@ class View:
     def unseen_figures(self) -> Iterator[tuple[str, Figure]]:
         """The training curves, and the NMSE on each other channel family where rivals ran too."""
         methods = self.outcome.record.facts.methods
-        curves = {
-            k: m.training.curve for k, m in methods.items() if m.training and m.training.curve
-        }
-        if curves:
-            yield "training", figures.training(curves)
+        curves: dict[str, dict[str, list[list[float]]]] = {}
+        for label, method in methods.items():
+            if method.training and method.training.curve:
+                curves.setdefault(method.training.loss, {})[label] = method.training.curve
+        for index, (loss, own) in enumerate(curves.items()):
+            yield "training" + f"_{index}" * bool(index), figures.training(own, loss)
         results = self.outcome.results
         others = results[results["test_channel"] != self.outcome.record.main_channel]
         for channel, rows in others.groupby("test_channel"):
-            if rows["estimator"].nunique() > 1:
+            if rows.dropna(subset="nmse_db")["estimator"].nunique() > 1:
                 title = f"{channel}, not trained on"
                 yield f"nmse_on_{channel}", figures.curves(rows, "pilot_snr_db", "nmse_db", title)
 

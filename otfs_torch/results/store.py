@@ -142,7 +142,9 @@ class Store:
 
     def drop(self, column: str, label: str) -> None:
         """Forget all that was scored with the "estimator" or "detector" `label`."""
-        self._query("DELETE FROM pictures WHERE name = ?", (f"estimate/{label}",))
+        self._query(
+            "DELETE FROM pictures WHERE name IN (?, ?)", (f"estimate/{label}", f"pilot/{label}")
+        )
         self._query(f"DELETE FROM scores WHERE {column} = ?", (label,))
 
     def extents(self) -> dict[Cell, int]:

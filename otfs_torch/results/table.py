@@ -30,6 +30,7 @@ _COUNTS = (
     *("frames", "bit_errors", "channels", "error_frames", "failed_frames", "parameters"),
     *("nmse_rank", "ber_rank"),
 )
+_FLOOR_SHOWS = 0.4  # of a row's NMSE
 RANKED = ("estimator", "learned")
 _MOST_UNRESOLVED = 0.1  # the share of frames that a bound may leave out and still be given
 
@@ -93,6 +94,15 @@ def _throughput(scores: Scores, facts: BoardDescription) -> dict[str, float]:
     return found
 
 
+def _tap_floor(scores: Scores) -> str:
+    known = ~np.isnan(scores["tap_floor"])
+    floor, nmse = (scores[name][known].sum() for name in ("tap_floor", "nmse"))
+    if not floor > _FLOOR_SHOWS * nmse:
+        return ""
+    level = _decibels(floor / known.sum())
+    return f"it returns taps, and even the true ones on its bins give an NMSE of {level:.0f} dB"
+
+
 def _notes(scores: Scores, method: MethodDescription, facts: BoardDescription) -> list[str]:
     frames, failed = len(scores), int(scores["failed"].sum())
     outside = int(np.nansum(scores["outside"])) if method.kind in RANKED else 0
@@ -106,6 +116,9 @@ def _notes(scores: Scores, method: MethodDescription, facts: BoardDescription) -
         * bool(outside),
         f"{failed} of {frames} frames failed ({scores.failure})" if failed else scores.failure,
         f"paths cannot be resolved in {unresolved} of {frames} frames" * bool(unresolved),
+        _tap_floor(scores) if method.kind in RANKED else "",
+        "where paths are missed, its RMSE is of the rest, and can lie below the bound"
+        * bool(np.nansum(1 - scores["found"]) > _MOST_UNRESOLVED * frames),
         training.note,
         training.setback,
         method.note,

@@ -14,7 +14,7 @@ LISTED = ("estimators", "detectors", "impairments", "metrics")  # groups of seve
 GROUPS = {
     "exp": "Experiments (+exp=NAME)",
     "estimators": "Estimators (estimators=[NAME,NAME])",
-    "model": "Learned estimators (model=NAME)",
+    "model": "Models to train (model=NAME, or model=[NAME,NAME] together)",
     "detectors": "Detectors (detectors=[NAME])",
     "impairments": "Impairments (impairments=[NAME,NAME])",
     "metrics": "Further metrics (metrics=[NAME])",
@@ -60,7 +60,7 @@ def config_of(group: str, name: str) -> dict[str, Any]:
     if name not in (files := options(group)):
         return {"_target_": registered(group)[name]} | ({"name": name} if group == "model" else {})
     found: Any = yaml.safe_load(files[name].read_text("utf-8")) or {}
-    return found.get(name, found)
+    return found[name] if group in LISTED else found
 
 
 def summary(file: Path) -> str:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 _ATTRIBUTE = "training_record"
 _NOTICEABLE_DB = 0.5
+_NOTICEABLE_SHARE = 0.03  # of any other loss
 
 
 def best_of(curve: list[list[float]]) -> list[float]:
-    """The entry of the lowest NMSE. One that is not a number is never the best."""
+    """The entry of the lowest value. One that is not a number is never the best."""
     return min(curve, key=lambda entry: math.inf if math.isnan(entry[1]) else entry[1])
 
 
@@ -21,7 +22,8 @@ class TrainingRecord:
         trained_snr_db: the range [low, high] of pilot SNRs, if it is known.
         note: a warning for its rows.
         file: the checkpoint that it came from.
-        curve: each validation's [step, NMSE in dB]. The model has the weights of the lowest.
+        curve: each validation's [step, value]. The model has the weights of the lowest.
+        loss: what was trained. The curve is the NMSE in dB, or else that loss.
     """
 
     trained_on: str = "unknown frames"
@@ -30,6 +32,7 @@ class TrainingRecord:
     note: str = ""
     file: str | None = None
     curve: list[list[float]] | None = None
+    loss: str = "nmse"
 
     @property
     def setback(self) -> str:
@@ -37,13 +40,17 @@ class TrainingRecord:
         if not self.curve:
             return ""
         (_, first), (_, last), (step, best) = self.curve[0], self.curve[-1], best_of(self.curve)
-        if step == 0 and not last <= first + _NOTICEABLE_DB / 5:
+        noticeable, shown, unit = _NOTICEABLE_DB, ".1f", " dB"
+        if self.loss != "nmse":
+            noticeable, shown, unit = _NOTICEABLE_SHARE * abs(best), ".3g", ""
+        if step == 0 and not last <= first + noticeable / 5:
             return (
-                f"training made it worse, from {first:.1f} to {last:.1f} dB, so it keeps the "
-                "weights that it started with"
+                f"training made it worse, from {first:{shown}} to {last:{shown}}{unit}, so it "
+                "keeps the weights that it started with"
             )
-        if not last <= best + _NOTICEABLE_DB:
-            return f"training fell back from {best:.1f} to {last:.1f} dB, so it keeps step {step:g}"
+        if not last <= best + noticeable:
+            change = f"from {best:{shown}} to {last:{shown}}{unit}"
+            return f"training fell back {change}, so it keeps step {step:g}"
         return ""
 
     def attach(self, model: object) -> None:

@@ -10,16 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch import estimators
+from otfs_torch import detectors, estimators, receivers
 from otfs_torch.link.link import Link
+from otfs_torch.link.pilots import Learned
+from otfs_torch.receivers.base import Receiver
+from otfs_torch.receivers.relinking import learned_pilot
 from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import label_of, options_of, remember_options
 from otfs_torch.runtime.records import atomic, check_version, differences
 from otfs_torch.runtime.shipped import checkpoint_file
 from otfs_torch.runtime.training_record import TrainingRecord, training_record
 
-FORMAT_VERSION = 1
-_MODELS = {name: getattr(estimators, name) for name in estimators.__all__}
+FORMAT_VERSION = 2  # only a learned pilot and parts inside parts need it; the others keep version 1
+BUILT_IN = {
+    x: getattr(home, x) for home in (estimators, detectors, receivers) for x in home.__all__
+}
+BUILT_IN["Learned"] = Learned
+_PART = "built_from"  # marks an option that is itself an estimator or a detector
 _SPREAD = ("max_delay", "max_doppler", "min_doppler")
 
 
@@ -43,7 +50,8 @@ class Checkpoint:
         name: the model's label on a board.
         model: its class's bare name, which is looked up and never imported.
         is_builtin: whether that class is this package's.
-        link: `Link.describe()` of the link that it was trained for.
+        link: `Link.describe()` of the link that it was trained for, or that its pilot started from.
+        learned_pilot: the options of that pilot, if it has one.
         training: `trained_on`, `trained_snr_db`, `training_seconds` and the `curve`.
     """
 
@@ -54,7 +62,8 @@ class Checkpoint:
     link: dict[str, Any]
     training: dict[str, Any]
     state_dict: dict[str, Tensor]
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
+    learned_pilot: dict[str, Any] | None = None
 
     @classmethod
     def read(cls, file: Path) -> "Checkpoint":
@@ -83,42 +92,67 @@ class Checkpoint:
         TrainingRecord(**self.training, note=note, file=file).attach(model)
 
     def build(self, file: Path, link: Link, model_class: type | None) -> nn.Module:
-        """The trained model on `link`, which may differ only in its spread and constellation."""
-        free = dict.fromkeys((*_SPREAD, "qam", "code", "code.rate", "code.iterations"))
+        """The trained model on `link`, which may differ only in its spread and code.
+
+        An estimator's may differ in its constellation too.
+        """
+        kind = _class_of(file, self.model, self.is_builtin, model_class)
+        gives_bits = issubclass(kind, detectors.Detector | Receiver)
+        free = dict.fromkeys(
+            (*_SPREAD, *["qam"] * (not gives_bits), "code", "code.rate", "code.iterations")
+        )
         if changed := differences(self.link | free, link.describe() | free):
             raise NotApplicableError(
                 f"{file} was trained for another link: {changed}. Use those settings, or retrain."
-            )
-        kind = _MODELS.get(self.model) if self.is_builtin else model_class
-        if kind is None or kind.__name__ != self.model:
-            raise ValueError(
-                f"{file} holds weights for the class {self.model}, which is not in otfs-torch. "
-                f"Name it again: model._target_=my_file.{self.model}, or model_class in Python."
             )
         own = replace(link, **{name: self.link[name] for name in _SPREAD})
         if not torch.equal(own.data_mask, link.data_mask):
             raise NotApplicableError(
                 f"{file} was {self.other_spread(link)}. That changes the guard too."
             )
+        own = own if self.other_spread(link) else link
+        own = own if self.learned_pilot is None else Learned(own, **self.learned_pilot).link
+
+        def built(kind: type, options: dict[str, Any]) -> nn.Module:
+            inner = {k: x[_PART] for k, x in options.items() if isinstance(x, dict) and _PART in x}
+            options = options | {
+                name: built(_class_of(file, model, is_builtin, model_class), its)
+                for name, (model, is_builtin, its) in inner.items()
+            }
+            remember_options(part := kind(own, **options), options)
+            return part
+
         with torch.random.fork_rng(devices=[]):
-            model = kind(own if self.other_spread(link) else link, **self.options)
+            model = built(kind, self.options)
         try:
             self.restore(model, self.other_spread(link), str(file))
         except RuntimeError:
             raise ValueError(f"{file} does not fit {self.model} as it is defined now.") from None
-        remember_options(model, self.options)
         return model.eval()
+
+
+def _class_of(file: Path, name: str, is_builtin: bool, model_class: type | None) -> type:
+    kind = BUILT_IN.get(name) if is_builtin else model_class
+    if kind is None or kind.__name__ != name:
+        raise ValueError(
+            f"{file} holds weights for the class {name}, which is not in otfs-torch. "
+            f"Name it again: model._target_=my_file.{name}, or model_class in Python."
+        )
+    return kind
 
 
 def _storable(name: str, value: Any) -> Any:
     """`value` in the types that load without running code."""
+    if isinstance(value, nn.Module) and isinstance(getattr(value, "link", None), Link):
+        kind, options = type(value), _storable(name, options_of(value))
+        return {_PART: (kind.__name__, kind in BUILT_IN.values(), options)}
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple):
         parts = [_storable(name, part) for part in value]
         return parts if isinstance(value, list) else tuple(parts)
     if isinstance(value, dict):
-        return {key: _storable(name, part) for key, part in value.items()}
+        return {key: _storable(key, part) for key, part in value.items()}
     if not isinstance(value, bool | int | float | str | Tensor | None):
         raise TypeError(
             f"The option {name} is a {type(value).__name__}, but a checkpoint holds only numbers, "
@@ -138,24 +172,35 @@ def save_model(
     kind, own = type(model), link or getattr(model, "link", None)
     if not isinstance(model, nn.Module) or not isinstance(own, Link):
         raise TypeError(f"{kind.__name__} must be an Estimator, or a module with link=… given.")
-    record = asdict(training_record(model) or TrainingRecord())
+    pilots = learned_pilot(model)
+    record = asdict(training_record(model) or training_record(pilots) or TrainingRecord())
+    unstated = ("note", "file", *["loss"] * (record["loss"] == "nmse"))
+    own = pilots.start if pilots and isinstance(own.pilots, Learned) else own
     checkpoint = Checkpoint(
         name or label_of(kind),
         kind.__name__,
-        kind in _MODELS.values(),
+        kind in BUILT_IN.values(),
         {key: _storable(key, value) for key, value in options_of(model).items()},
         _storable("link", own.describe()),
-        {key: _storable(key, x) for key, x in record.items() if key not in ("note", "file")},
+        {key: _storable(key, x) for key, x in record.items() if key not in unstated},
         {key: value.cpu() for key, value in model.state_dict().items()},
     )
-    save_tensors(vars(checkpoint), Path(file).expanduser())
+    stored = {name: x for name, x in vars(checkpoint).items() if x is not None}
+    if pilots and pilots is not model:
+        if not any(part is pilots for part in model.modules()):
+            raise TypeError(f"{kind.__name__} must hold its learned pilot, as an Estimator does.")
+        stored["learned_pilot"] = options_of(pilots)
+    if pilots or _PART in repr(checkpoint.options):
+        stored["format_version"] = FORMAT_VERSION
+    save_tensors(stored, Path(file).expanduser())
 
 
 def load_model(file: str | Path, link: Link, model_class: type | None = None) -> nn.Module:
-    """The estimator in the checkpoint `file`, for `link`. A shipped model's name will do too.
+    """The model in the checkpoint `file`, for `link`. A shipped model's name will do too.
 
     `model_class` is needed for a class of your own. Another grid, waveform, pilot layout or
-    antenna count is refused; another spread gives a warning.
+    antenna count is refused; another spread gives a warning. A model that was trained with a
+    learned pilot brings it along, as its own `.link`.
     """
     file = checkpoint_file(file)
     checkpoint = Checkpoint.read(file)

@@ -27,12 +27,13 @@ from otfs_torch.training.checkpoints import StateError, save_tensors
 from otfs_torch.training.cluster import SrunStep
 from otfs_torch.training.datamodule import FrameDataModule
 from otfs_torch.training.module import EstimatorModule
+from otfs_torch.training.parts import attach
 from otfs_torch.training.progress import History, TrainingProgress
 from otfs_torch.training.ranks import launched_rank
-from otfs_torch.training.settings import Training
+from otfs_torch.training.settings import Training, validated_by
 
 FORMAT_VERSION = 1
-_ROUNDING_DB = 0.02
+_ROUNDING_DB, _ROUNDING_SHARE = 0.02, 2e-3
 
 
 class _AtomicIO(TorchCheckpointIO):
@@ -103,7 +104,7 @@ def _quiet_lightning() -> Iterator[None]:
 
 
 def train(
-    model: nn.Module,
+    model: nn.Module | Sequence[nn.Module],
     simulator: FrameSource,
     steps: int = Training.steps,
     *,
@@ -123,13 +124,18 @@ def train(
     logger: Any = False,
     callbacks: Sequence[Callback] = (),
     report: Callable[[History], None] | None = None,
+    estimator: nn.Module | None = None,
+    detector: nn.Module | None = None,
+    noise: str = "known",
+    noise_error_db: float = 0.0,
 ) -> pd.DataFrame:
     """Train `model` in place, on frames of `simulator` that never repeat.
 
-    It is validated before the first step and after the last, and keeps the weights that did best.
+    It is validated before the first step and after the last, and keeps the weights with the lowest
+    loss. `train(model, simulator, **model.recipe)` uses the settings that a model brings.
 
     Args:
-        model: an estimator with parameters.
+        model: an estimator, a detector, a whole receiver, a learned pilot, or a list of those.
         simulator: gives the training and validation frames.
         steps: optimiser steps, each on `batch_size` new frames in every process.
         pilot_snr_db, data_snr_db, learning_rate, loss, seed: as for `EstimatorModule`.
@@ -140,9 +146,11 @@ def train(
         state: a file that is saved at each validation, and resumed from if it exists.
         logger, callbacks: for Lightning's `Trainer`.
         report: is called with the curve's entries as they grow.
+        estimator, detector, noise, noise_error_db: the frozen rest, as for `EstimatorModule`.
 
     Returns:
-        The training curve: `step`, the mean `loss` since the last row, and `validation_nmse_db`.
+        The training curve: `step`, the mean `loss` since the last row, `validation_nmse_db` if
+        there is a channel, and for any other loss than that `validation_loss`.
     """
     training = Training(
         *(steps, batch_size, learning_rate, loss, pilot_snr_db, data_snr_db),
@@ -157,7 +165,13 @@ def train(
         pilot_snr_db=pilot_snr_db,
         data_snr_db=data_snr_db,
         seed=seed,
+        estimator=estimator,
+        detector=detector,
+        noise=noise,
+        noise_error_db=noise_error_db,
     ).train()
+    model = module.model
+    module.parts(simulator.link)  # parts that do not fit together are refused at once
     frames = FrameDataModule(
         simulator, batch_size, validation_frames, loader_workers, training.frames
     )
@@ -176,7 +190,7 @@ def train(
         final = _read(file)
     model.load_state_dict(final.get("best_weights") or model.state_dict())
     record = training.record(simulator.name, final["seconds"], final["history"])
-    record.attach(model)
+    attach(record, model)
     if record.setback:
         warnings.warn(
             f"{type(model).__name__}: {record.setback}. Lower the learning rate.", stacklevel=2
@@ -197,13 +211,15 @@ def _check_state(file: Path, module: EstimatorModule, frames: FrameDataModule, d
     """Refuse a state whose weights no longer give the validation that it ended on."""
     state, own = _read(file), copy.deepcopy(module.state_dict())
     check_version(file, state.get("format_version"), FORMAT_VERSION, "a training state")
-    stored = state["history"][-1]["validation_nmse_db"]
+    measure = validated_by(state["history"][-1])
+    stored = state["history"][-1][measure]
+    rounding = _ROUNDING_DB if measure == "validation_nmse_db" else _ROUNDING_SHARE * abs(stored)
     try:
         module.to(device).load_state_dict(state["state_dict"])
-        found, again = (module.validation_nmse_db(frames) for _ in range(2))
+        found, again = (module.validation(frames)[measure] for _ in range(2))
         # A model that is random even in validation cannot be judged so.
-        is_other = abs(found - stored) > _ROUNDING_DB and abs(found - again) < _ROUNDING_DB / 10
-    except RuntimeError:
+        is_other = abs(found - stored) > rounding and abs(found - again) < rounding / 10
+    except (RuntimeError, KeyError):
         is_other = True
     finally:
         module.load_state_dict(own)

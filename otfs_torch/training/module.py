@@ -1,4 +1,4 @@
-"""The LightningModule that trains any estimator."""
+"""The LightningModule that trains any part of a link."""
 
 import math
 import time
@@ -19,32 +19,45 @@ from otfs_torch.link.observation import Observation
 from otfs_torch.link.sequences import steps
 from otfs_torch.link.timeline import timeline_of
 from otfs_torch.metrics.base import Metric
-from otfs_torch.receivers.base import Reception
 from otfs_torch.receivers.following import follow, has_state
+from otfs_torch.receivers.noise import NoiseLevel
+from otfs_torch.receivers.relinking import Relinker
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.training_record import TrainingRecord, best_of
 from otfs_torch.training.datamodule import FrameDataModule
-from otfs_torch.training.losses import loss_of, nmse_of
+from otfs_torch.training.losses import loss_of
+from otfs_torch.training.parts import Parts, attach, parameter_groups
 from otfs_torch.training.settings import Training
 
 _PRIOR_BINS = 2**20  # of the frames that a model's `learn_prior` is given
 
 
-class EstimatorModule(LightningModule):
-    """Minimises the mean logarithm of each frame's loss, so that all SNRs weigh alike.
+def _means(scores: list[dict[str, Tensor]]) -> dict[str, float]:
+    return {name: torch.cat([x[name] for x in scores]).double().mean().item() for name in scores[0]}
 
-    It logs `train_loss` at each step, and `validation_nmse_db`, the mean of the frames' NMSEs in
-    dB. Adam's rate warms up, then falls along a cosine to the trainer's `max_steps`.
+
+class EstimatorModule(LightningModule):
+    """Trains an estimator, a detector, a whole receiver, a learned pilot, or a list of those.
+
+    It minimises the mean logarithm of each frame's loss, so that all SNRs weigh alike. It logs
+    `train_loss` at each step. Validation logs `validation_nmse_db`, the mean of the frames' NMSEs
+    in dB, and for any other loss `validation_loss`. Adam's rate warms up, then falls along a cosine
+    to the trainer's `max_steps`.
 
     Args:
-        model: an estimator with parameters.
+        model: what is trained. A part on the link of a learned pilot includes that pilot.
         link: that of the frames; by default the `FrameDataModule`'s, or else the model's.
         learning_rate: the highest.
-        loss: "nmse"; "bits" for the cross-entropy of the bits behind `LMMSE`; or "rate" for minus
-            the rate of its `honest_logits`, of which no logarithm is taken. Or a differentiable
-            `Metric`, whose plain mean is minimised or maximised.
+        loss: "nmse"; "bits" for the bits' cross-entropy; or "rate" for minus the rate of the
+            `honest_logits`, of which no logarithm is taken. Or a differentiable `Metric`, whose
+            plain mean is minimised or maximised. For a detector, and for a receiver that gives no
+            channel, "bits" takes the place of "nmse".
         pilot_snr_db, data_snr_db: each frame's SNRs are uniform in these (low, high).
         seed: of the model's own randomness, such as dropout.
+        estimator: a frozen one, if none is trained. By default `Wiener` behind a learned pilot,
+            since it passes the gradient on, and else `Newton`.
+        detector: a frozen one, if none is trained. By default `LMMSE`.
+        noise, noise_error_db: what the receiver takes the noise for, as in `sweep`.
 
     Attributes:
         history: the training curve, one entry for each validation. With a `FrameDataModule`, the
@@ -60,7 +73,7 @@ class EstimatorModule(LightningModule):
 
     def __init__(
         self,
-        model: nn.Module,
+        model: nn.Module | Sequence[nn.Module],
         link: Link | None = None,
         *,
         learning_rate: float = Training.learning_rate,
@@ -68,8 +81,13 @@ class EstimatorModule(LightningModule):
         pilot_snr_db: Sequence[float] = Training.pilot_snr_db,
         data_snr_db: Sequence[float] = Training.data_snr_db,
         seed: int = 0,
+        estimator: nn.Module | None = None,
+        detector: nn.Module | None = None,
+        noise: str = "known",
+        noise_error_db: float = 0.0,
     ) -> None:
         super().__init__()
+        model = nn.ModuleList(model) if isinstance(model, list | tuple) else model
         if not isinstance(model, nn.Module) or not list(model.parameters()):
             raise ValueError(f"{type(model).__name__} has no parameters to train.")
         self.model, self._given_link, self._seed = model, link, checks.whole("seed", seed, 0)
@@ -79,7 +97,11 @@ class EstimatorModule(LightningModule):
             pilot_snr_db=pilot_snr_db,
             data_snr_db=data_snr_db,
         )
-        self._losses: dict[str, list[float]] = {"loss": [], "validation_nmse_db": []}
+        self._frozen, self._relinker = {"estimator": estimator, "detector": detector}, Relinker()
+        self._noise = NoiseLevel(noise, noise_error_db)
+        self._parts: Parts | None = None
+        self._losses: list[float] = []
+        self._validated: list[dict[str, Tensor]] = []
         self._seconds, self._since = 0.0, time.perf_counter()
         self._stream: FrameStream | None = None
         self.history: list[dict[str, float]] = []
@@ -94,29 +116,51 @@ class EstimatorModule(LightningModule):
 
     def _frames_of(self, batch: dict[str, Any], source: Any) -> Frames:
         if source is None:
-            model: Any = self.model
-            return Frames(self._given_link or model.link, **batch)
+            links = (x.link for x in self.model.modules() if hasattr(x, "link"))
+            return Frames(self._given_link or next(links), **batch)  # type: ignore[arg-type]
         if self._stream is None or self._stream.source is not source:
             self._stream = FrameStream(source, "validation")
         frames = self._stream.frames_of(batch)
         return replace(frames, link=self._given_link) if self._given_link else frames
 
-    def _received(
-        self, batch: dict[str, Tensor], source: Any = None
-    ) -> Iterator[tuple[Frames, Reception, Observation]]:
-        """The batch's frames in the order of time, each with its reception and what was seen."""
+    def parts(self, link: Link) -> Parts:
+        """What it runs on frames of `link`, trained and frozen."""
+        if self._parts is None:
+            self._parts = Parts.of(self.model, link, self._frozen)
+            self._parts.check(self._training.loss)
+        return self._parts
+
+    def _scores(self, batch: dict[str, Tensor], source: Any = None) -> Iterator[dict[str, Tensor]]:
+        """Each frame's "loss", and in validation its figures, in the order of time."""
         frames, training = self._frames_of(batch, source or self._source()), self._training
-        timeline, state = timeline_of(frames), None
-        with_data = training.loss != "nmse" or getattr(self.model, "uses_data", True)
-        is_in_turn = has_state(self.model) or timeline.pilot_every > 1
+        parts, timeline, state = self.parts(frames.link), timeline_of(frames), None
+        frames, estimator = (
+            self._relinker.frames(frames, parts.pilots),
+            parts.estimator.to(self.device),
+        )
+        loss = "bits" if training.loss == "nmse" and parts.detects else training.loss
+        with_data = loss != "nmse" or getattr(estimator, "uses_data", True)
+        is_in_turn = has_state(estimator) or timeline.pilot_every > 1
         for own, timing in steps(frames) if is_in_turn else [(frames, timeline.timing(0))]:
             ranges = training.pilot_snr_db, training.data_snr_db
             pilot, data = (
                 low + (high - low) * own.level[:, i] for i, (low, high) in enumerate(ranges)
             )
             seen = own.observe(pilot, data, with_data)
-            estimate, state = follow(self.model, seen, state, timing)
-            yield own, estimate, seen
+            if self._noise:
+                if timing.has_pilot:
+                    noise_var = self._noise.variance(getattr(estimator, "link", own.link), seen)
+                seen = replace(seen, noise_var=noise_var)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and parts.estimates):
+                estimate, state = follow(estimator, seen, state, timing)
+            loss = "bits" if loss == "nmse" and estimate.channel is None else loss
+            detector = self._relinker.detector(parts.detector.to(self.device), own.link)
+            found = {"loss": loss_of(loss, own, estimate, seen, detector)}
+            if not torch.is_grad_enabled():
+                found = {} if loss == "nmse" else {"validation_loss": found["loss"]}
+                if estimate.channel is not None:
+                    found["validation_nmse_db"] = 10 * own.nmse(estimate.channel).log10()
+            yield found
 
     def forward(self, seen: Observation) -> Channel:
         """The model's estimate."""
@@ -131,8 +175,9 @@ class EstimatorModule(LightningModule):
             self._validate_now()
 
     def on_train_batch_start(self, batch: dict[str, Tensor], batch_index: int) -> None:
-        if self.global_step == 0 and (learn := getattr(self.model, "learn_prior", None)):
-            learn(lambda: self._prior_frames(batch))
+        for part in self.model.modules() if self.global_step == 0 else ():
+            if callable(learn := getattr(part, "learn_prior", None)):
+                learn(lambda: self._prior_frames(batch))
 
     def _prior_frames(self, batch: dict[str, Tensor]) -> Frames:
         """The same first frames in every rank, or without a `FrameDataModule` the first batch."""
@@ -148,31 +193,31 @@ class EstimatorModule(LightningModule):
         if steps == self.trainer.max_steps and every and steps % every:
             self._validate_now()
 
-    def _nmse_db(self, batch: dict[str, Tensor], source: Any = None) -> Tensor:
-        return torch.cat([10 * nmse_of(*x[:2]).log10() for x in self._received(batch, source)])
-
     @torch.no_grad()
-    def validation_nmse_db(self, frames: FrameDataModule) -> float:
-        """The mean NMSE in dB on the validation `frames`, without a `Trainer`."""
+    def validation(self, frames: FrameDataModule) -> dict[str, float]:
+        """The figures that it logs for the validation `frames`, without a `Trainer`."""
         self.model.eval()
         batches = ({k: x.to(self.device) for k, x in b.items()} for b in frames.val_dataloader())
-        scores = [x for batch in batches for x in self._nmse_db(batch, frames.source).tolist()]
+        found = _means([x for batch in batches for x in self._scores(batch, frames.source)])
         self.model.train()
-        return sum(scores) / len(scores)
+        return found
+
+    def validation_nmse_db(self, frames: FrameDataModule) -> float:
+        """The mean NMSE in dB on the validation `frames`, without a `Trainer`."""
+        return self.validation(frames)["validation_nmse_db"]
 
     def _validate_now(self) -> None:
         """Lightning validates only at whole intervals."""
         if self._source() is not None:
             with self.trainer.precision_plugin.forward_context():
-                self._losses["validation_nmse_db"] = [self.validation_nmse_db(self._frames)]
-            self._note_validation()
+                self._note_validation(self.validation(self._frames))
 
-    def _note_validation(self) -> None:
-        means = {name: sum(x) / len(x) if x else math.nan for name, x in self._losses.items()}
-        self._losses = {name: [] for name in self._losses}
+    def _note_validation(self, figures: dict[str, float]) -> None:
+        losses, self._losses = self._losses, []
         if self.history and self.history[-1]["step"] == self.global_step:
             return  # Lightning validates once more on resuming
-        self.history.append({"step": self.global_step, **means})
+        loss = sum(losses) / len(losses) if losses else math.nan
+        self.history.append({"step": self.global_step, "loss": loss, **figures})
         curve = self._training.record("", history=self.history).curve
         if curve and best_of(curve)[0] == self.global_step:
             self.best_weights = {
@@ -181,7 +226,7 @@ class EstimatorModule(LightningModule):
 
     def on_train_end(self) -> None:
         name = getattr(self._source(), "name", TrainingRecord.trained_on)
-        self._training.record(name, self._seconds_spent()).attach(self.model)
+        attach(self._training.record(name, self._seconds_spent()), self.model)
 
     def _seconds_spent(self) -> float:
         return self._seconds + time.perf_counter() - self._since
@@ -190,33 +235,36 @@ class EstimatorModule(LightningModule):
         # A model's own randomness, such as dropout, follows from the step, so resuming is exact.
         with torch.random.fork_rng(devices=[] if self.device.type == "cpu" else [self.device]):
             torch.manual_seed(hash((self._seed, self.global_step, self.global_rank)))
-            losses = torch.cat([loss_of(self._training.loss, *x) for x in self._received(batch)])
+            losses = torch.cat([x["loss"] for x in self._scores(batch)])
         loss = losses.mean()
         if not math.isfinite(value := loss.item()):
             raise FloatingPointError(
                 f"The loss is not finite at step {self.global_step}. Lower training.learning_rate."
             )
-        self._losses["loss"].append(value)
+        self._losses.append(value)
         self.log("train_loss", value, prog_bar=True, batch_size=len(losses))
         return loss
 
     def validation_step(self, batch: dict[str, Tensor], batch_index: int) -> None:
-        scores = self._nmse_db(batch).tolist()
+        with torch.no_grad():
+            scores = list(self._scores(batch))
         if not self.trainer.sanity_checking:  # that sees only the first few frames
-            self._losses["validation_nmse_db"] += scores
+            self._validated += scores
 
     def test_step(self, batch: dict[str, Tensor], batch_index: int) -> None:
-        scores = self._nmse_db(batch)
-        self.log("test_nmse_db", scores.mean(), batch_size=len(scores))
+        with torch.no_grad():
+            for name, value in _means(list(self._scores(batch))).items():
+                self.log(name.replace("validation", "test"), value, batch_size=len(batch["gain"]))
 
     def on_validation_epoch_end(self) -> None:
-        if scores := self._losses["validation_nmse_db"]:
-            self.log("validation_nmse_db", sum(scores) / len(scores), prog_bar=True)
-            self._note_validation()
+        scores, self._validated = self._validated, []
+        if scores:
+            self.log_dict(figures := _means(scores), prog_bar=True)
+            self._note_validation(figures)
 
     def configure_optimizers(self) -> Any:
         steps = self.trainer.max_steps
-        optimizer = torch.optim.Adam(self.model.parameters(), self._training.learning_rate)
+        optimizer = torch.optim.Adam(parameter_groups(self.model, self._training.learning_rate))
         if steps < 1:
             return optimizer
 

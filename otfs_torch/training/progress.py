@@ -59,10 +59,13 @@ class TrainingProgress(Callback):
         for entry in fresh:
             done, left = entry["step"] - self._first_step, trainer.max_steps - entry["step"]
             line = f"step {entry['step']:>5} of {trainer.max_steps}: "
-            line += f"validation NMSE {entry['validation_nmse_db']:6.2f} dB"
+            shown = {"validation_nmse_db": "NMSE {:6.2f} dB", "validation_loss": "loss {:.4f}"}
+            line += "validation " + ", ".join(
+                x.format(entry[k]) for k, x in shown.items() if k in entry
+            )
             if done > 0:
                 seconds = round((time.perf_counter() - self._start) / done * left)
-                line += f", loss {entry['loss']:7.3f}, {timedelta(seconds=seconds)} left"
+                line += f", training loss {entry['loss']:7.3f}, {timedelta(seconds=seconds)} left"
             print(line, flush=True)
         if self._report:
             self._report(history)

@@ -1,6 +1,6 @@
 """The settings of a training run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -12,6 +12,11 @@ from otfs_torch.runtime.memory import check_memory, frame_bytes
 from otfs_torch.runtime.training_record import TrainingRecord
 
 
+def validated_by(entry: Mapping[str, float]) -> str:
+    """The key of a curve's entry by which the best weights are chosen: that of the trained loss."""
+    return "validation_loss" if "validation_loss" in entry else "validation_nmse_db"
+
+
 @dataclass(frozen=True)
 class Training:
     """How a model is trained.
@@ -19,8 +24,7 @@ class Training:
     Attributes:
         steps: optimiser steps, each on `batch_size` new frames in every process.
         learning_rate: Adam's highest. It warms up, then falls along a cosine.
-        loss: "nmse", or behind `lmmse` the cross-entropy of the "bits" or their "rate"; or
-            any differentiable `Metric`.
+        loss: "nmse", the cross-entropy of the "bits", their "rate", or a differentiable `Metric`.
         pilot_snr_db, data_snr_db: each frame's SNRs are uniform in these [low, high].
         validation_frames: fixed frames, scored every `validate_every` steps. The state is saved
             for resuming at the same times.
@@ -74,8 +78,13 @@ class Training:
         self, source: str, seconds: float | None = None, history: Sequence[dict] = ()
     ) -> TrainingRecord:
         """The record of a model that is trained so on the frames named `source`."""
-        curve = [[entry["step"], entry["validation_nmse_db"]] for entry in history]
-        return TrainingRecord(source, list(self.pilot_snr_db), seconds, curve=curve or None)
+        measure = validated_by(history[-1]) if history else ""
+        curve = [[entry["step"], entry[measure]] for entry in history if measure in entry]
+        loss = getattr(self.loss, "name", "bits" if self.loss == "nmse" else self.loss)
+        loss = loss if measure == "validation_loss" else "nmse"
+        return TrainingRecord(
+            source, list(self.pilot_snr_db), seconds, curve=curve or None, loss=str(loss)
+        )
 
     def check_frames(self, source: FrameSource) -> None:
         """Refuse a saved file that is too short, or a batch that is too large for memory."""

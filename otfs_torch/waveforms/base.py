@@ -178,13 +178,15 @@ class Waveform(OldWaveformMembers, nn.Module):
         window = TapWindow(range(top, top + rows), range(left, left + columns))
         table = taps.to(complex_dtype(taps.dtype))
         table = table if has_antennas else table[..., None, None, :, :]
-        return Channel(
+        channel = Channel(
             self.grid,
             partial(_of_taps, model, table, window),
             table[..., 0, 0, 0, 0],
             (table.shape[-4], table.shape[-3]) if has_antennas else None,
             modulation=modulation_of(self),
         )
+        channel.window = window
+        return channel
 
     def replace(self, **changes: Any) -> Self:
         """The same waveform with other options, such as `squint_carrier=None`."""

@@ -51,6 +51,27 @@ def quoted(argument: str) -> str:
     return key + mark + re.sub(r"[^\[\]{},]+", quote, value)
 
 
+def _together(word: str) -> list[str]:
+    """`model=[a,b]` as the settings of one model that holds those parts."""
+    if not (match := re.fullmatch(r"model=\[(.+)\]", word.replace(" ", ""))):
+        return [word]
+    parts, roles = match[1].split(","), {}
+    for name in parts:
+        own = config_of("model", name) if name in names("model") else {"_target_": ""}
+        is_detector = ".detectors." in own["_target_"]
+        role = "pilot" if "learned_pilot" in own else "detector" if is_detector else "estimator"
+        if role in roles:
+            raise CompositionError(f"{word} names two models for the {role}. Keep one.")
+        roles[role] = name
+    pilot = ["model.learned_pilot.shape=true"] if roles.pop("pilot", None) and roles else []
+    if "detector" in roles and len(parts) > 1:
+        roles = {"estimator": "wiener" if pilot else "newton"} | roles
+        named = ["model=coherent", *(f"model.{k}._target_={x}" for k, x in roles.items())]
+    else:
+        named = [f"model={next(iter(roles.values()), parts[0])}"]
+    return [*named, *pilot, f"model.name={'_'.join(parts)}"]
+
+
 def in_hydras_order(words: Sequence[str]) -> list[str]:
     """Hydra's parser wants all overrides side by side, so its flags go last."""
     flags, overrides = [], []
@@ -58,7 +79,7 @@ def in_hydras_order(words: Sequence[str]) -> list[str]:
         if word.startswith("-") or before in _FLAGS_WITH_VALUES:
             flags.append(word)
         else:
-            overrides.append(quoted(forgiving(word)))
+            overrides += [quoted(forgiving(own)) for own in _together(word)]
     return [*overrides, *flags]
 
 

@@ -18,15 +18,21 @@ from otfs_torch.benchmark.experiments.components import (
 )
 from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.benchmark.leaderboard import Leaderboard, Plan, Trainee
+from otfs_torch.detectors.base import Detector
+from otfs_torch.estimators import Wiener
 from otfs_torch.link.link import Link
+from otfs_torch.link.pilots import Learned
 from otfs_torch.link.simulator import OutsideSpreadWarning
 from otfs_torch.metrics.oracles import Oracle
 from otfs_torch.runtime import checks
+from otfs_torch.runtime.catalog import names
 from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import remember_options
 from otfs_torch.runtime.shipped import checkpoint_file
 from otfs_torch.training.checkpoints import Checkpoint
 from otfs_torch.waveforms.base import waveform_options
+
+_PILOT = "learned_pilot"  # the option that builds a method on the link of a learned pilot
 
 
 @dataclass
@@ -71,7 +77,7 @@ def _trained(setting: str, entry: dict[str, Any], link: Link, kind: type) -> nn.
     """The model in the entry's `checkpoint`, which also holds its options."""
     file = checkpoint_file(str(entry["checkpoint"]))
     checkpoint = Checkpoint.read(file)
-    for name in entry.keys() - {"_target_", "checkpoint", "name"}:
+    for name in entry.keys() - {"_target_", "checkpoint", "name", _PILOT}:
         if entry[name] != checkpoint.options.get(name):
             raise ValueError(
                 f"{setting}.{name}={entry[name]} is not the option that {file.name} has."
@@ -82,26 +88,43 @@ def _trained(setting: str, entry: dict[str, Any], link: Link, kind: type) -> nn.
         raise NotApplicableError(str(reason).replace(str(file), file.name)) from None
 
 
+def _named(group: str, entry: Any, setting: str, key: str) -> dict[str, Any]:
+    """`shipped`. What is trained may be made of untrained models, or of any method."""
+    name = str(entry.get("_target_") if isinstance(entry, dict) else entry)
+    if setting.startswith("model") and name in names("model"):
+        return {k: x for k, x in shipped("model", entry, key).items() if k != "name"}
+    return shipped(
+        "estimators" if group == "model" and name in names("estimators") else group, entry, key
+    )
+
+
 def method(experiment: Setup, setting: str, entry: dict[str, Any], link: Link | None = None) -> Any:
     """An estimator, detector or model. Its options may name others."""
-    entry |= shipped(setting.partition(".")[0], entry, f"{setting}._target_")
+    entry |= _named(setting.partition(".")[0], entry, setting, f"{setting}._target_")
     if entry.get("assume"):
         link = _assumed(experiment, f"{setting}.assume", entry["assume"])
     kind = target_class(setting, entry["_target_"])
     link = link or (experiment.link if issubclass(kind, Oracle) else experiment.receivers_link)
     if entry.get("checkpoint"):
         return _trained(setting, entry, link, kind)
+    if kind is Learned:  # a row needs an estimator behind the pilot
+        kind, options = Wiener, {k: entry.pop(k) for k in entry.keys() - {"_target_", "name"}}
+        entry |= {"_target_": f"otfs_torch.estimators.{kind.__name__}", _PILOT: options or True}
+    if pilot := entry.get(_PILOT):
+        options = pilot if isinstance(pilot, dict) else {}
+        target = {"_target_": f"otfs_torch.pilots.{Learned.__name__}"}
+        link = build(f"{setting}.{_PILOT}", target | options, link).link
     if not issubclass(kind, nn.Module | Oracle):
         raise TypeError(f"{setting}._target_={entry['_target_']} must be a torch.nn.Module.")
     # A bound may be told the channel model, which no estimator is.
     is_told = issubclass(kind, Oracle) and kind.takes_channel
     leading = (link, experiment.channel) if is_told else (link,)
-    own = {name: value for name, value in entry.items() if name != "assume"}
+    own = {name: value for name, value in entry.items() if name not in ("assume", _PILOT)}
     named = checked_options(setting, kind, own, len(leading))
     entry |= named
     for option, group in (("estimator", "estimators"), ("detector", "detectors")):
         if named.get(option) is not None:
-            inner = shipped(group, named[option], f"{setting}.{option}")
+            inner = _named(group, named[option], setting, f"{setting}.{option}")
             named[option] = method(experiment, f"{setting}.{option}", inner, link)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(experiment.seed)
@@ -130,7 +153,8 @@ def checkpoints(experiment: Setup) -> Iterator[tuple[str, nn.Module]]:
         file = checkpoint_file(str(name))
         checkpoint = Checkpoint.read(file)
         named = target_class("model", experiment.settings["model._target_"])
-        yield checkpoint.name, checkpoint.build(file, experiment.receivers_link, named)
+        model = checkpoint.build(file, experiment.receivers_link, named)
+        yield checkpoint.name, Wiener(model.link) if isinstance(model, Learned) else model
 
 
 def leaderboard(experiment: Setup, trainee: tuple[nn.Module, Trainee] | None = None) -> Leaderboard:
@@ -139,9 +163,15 @@ def leaderboard(experiment: Setup, trainee: tuple[nn.Module, Trainee] | None = N
     warnings.simplefilter("ignore", OutsideSpreadWarning)  # the rows' notes say it
     split = checks.choice("split", settings["split"], ("test", "validation"))
     estimators, detectors = methods(experiment, "estimators"), methods(experiment, "detectors")
+    groups = {"estimators": estimators, "detectors": detectors}
+
+    def added(name: str, model: nn.Module) -> dict[str, Any]:
+        group = "detectors" if isinstance(model, Detector) else "estimators"
+        return {"label": groups[group].add(name, model), "group": group}
+
     for name, model in checkpoints(experiment):
-        estimators.add(name, model)
-    row = trainee and replace(trainee[1], label=estimators.add(trainee[1].label, trainee[0]))
+        added(name, model)
+    row = trainee and replace(trainee[1], **added(trainee[1].label, trainee[0]))
     plan = Plan(
         str(settings["name"]),
         **{name: settings[name] for name in ("frames", "precision", "unseen", "pieces", "piece")},

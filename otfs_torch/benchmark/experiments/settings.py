@@ -14,7 +14,7 @@ from otfs_torch.runtime.checks import suggest
 COMPONENTS = ("waveform", "channel", "pilots", "code", "model", *LISTED)
 # Settings that a whole config which an earlier release saved does not have.
 _GAINED = {"tuning", "receiver", "severity", "peak", "frequency_offset", "swap_iq"}
-_GAINED |= {"pilot_lead", "sequence", "pilot_every", "path_gate"}
+_GAINED |= {"pilot_lead", "sequence", "pilot_every", "path_gate", "frozen"}
 # Settings that say one thing in different ways. One that is typed replaces the experiment's.
 _ALTERNATIVES = (
     ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db"),

@@ -3,6 +3,7 @@
 from otfs_torch.link.layout import Layout
 from otfs_torch.link.pilots.base import Pilots
 from otfs_torch.link.pilots.block import Block
+from otfs_torch.link.pilots.learned import Learned
 from otfs_torch.link.pilots.points import Embedded, Exclusive
 from otfs_torch.link.pilots.scattered import Scattered
 from otfs_torch.link.pilots.superimposed import Chirp, Superimposed
@@ -15,6 +16,7 @@ __all__ = [
     "Embedded",
     "Exclusive",
     "Layout",
+    "Learned",
     "Pilots",
     "Scattered",
     "Spread",
