@@ -22,6 +22,7 @@ from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import is_built_in, option_parameters
 from otfs_torch.runtime.snapshot import option_names
 from otfs_torch.waveforms.noise import Noise
+from otfs_torch.waveforms.path_structure import on_few_dopplers
 from otfs_torch.waveforms.taps import TapModel, TapWindow, TwistedTaps
 
 DOMAINS = ("delay_doppler", "time_frequency", "chirp", "other")
@@ -65,6 +66,7 @@ class Waveform(OldWaveformMembers, nn.Module):
         expansion: the bandwidth times the duration that a frame takes, over its samples. Roll-offs
             raise it above one.
         first_sample: the time of the frame's first sample behind those prefixes, in samples.
+        band_centre: that of its subcarriers, in bandwidths: ½ if they count from zero.
         noise_model: the `Noise` behind the receive filter. Replace it if that is coloured.
         tap_model: how a table of taps acts: by twisted convolution, unless replaced.
         is_convolution: whether a table of taps can describe the channel at all.
@@ -84,6 +86,7 @@ class Waveform(OldWaveformMembers, nn.Module):
     prefix_sign = 1
     expansion = 1.0
     first_sample = 0
+    band_centre = 0.0
 
     def __init_subclass__(cls, **options: Any) -> None:
         owner = next(base for base in cls.__mro__ if {"modulate", "structure"} & vars(base).keys())
@@ -132,6 +135,16 @@ class Waveform(OldWaveformMembers, nn.Module):
     def operator(self, paths: BinPaths) -> Operator:
         """The map that `paths` make on time samples [..., tx, Q] → [..., rx, Q]."""
         raise NotImplementedError(f"{type(self).__name__} must define operator(paths).")
+
+    def time_span(self, paths: BinPaths) -> tuple[float, float] | None:
+        """The centre and half the width, in frames, of the times t in a path's exp(j2πvt).
+
+        None if its map depends on the Doppler v in another way too. Otherwise many paths share the
+        filters of a few Dopplers.
+        """
+        if paths.delay.is_meta or not paths.delay.numel():
+            return None
+        return 0.5, 0.5 + float(paths.delay.detach().abs().max()) / self.grid.size
 
     def channel(self, paths: Paths, build: Callable[[BinPaths], Operator] | None = None) -> Channel:
         """The channel that `paths` (seconds and hertz) make on this waveform's frames.
@@ -286,7 +299,12 @@ def on_own_samples(waveform: Waveform, operator: Operator) -> Operator:
 def _of_paths(
     waveform: Waveform, paths: Paths, build: Callable[..., Operator] | None, dtype: torch.dtype
 ) -> Operator:
-    return on_own_samples(waveform, (build or waveform.operator)(waveform.in_bins(paths, dtype)))
+    bins = waveform.in_bins(paths, dtype)
+    # A user's own operator promises nothing of how it depends on the Doppler.
+    if build is None and type(waveform).operator.__module__.startswith("otfs_torch."):
+        span = waveform.time_span(bins)
+        bins = (span and on_few_dopplers(bins, *span)) or bins
+    return on_own_samples(waveform, (build or waveform.operator)(bins))
 
 
 def _of_taps(model: TapModel, table: Tensor, window: TapWindow, dtype: torch.dtype) -> Operator:

@@ -1,11 +1,15 @@
 """Orthogonal delay-Doppler division multiplexing."""
 
+import torch
+
 from otfs_torch.core.grid import Grid
 from otfs_torch.core.paths import BinPaths
 from otfs_torch.linalg.operators import FilterBank, Operator
 from otfs_torch.waveforms.base import Waveform
 from otfs_torch.waveforms.noise import FilteredNoise
 from otfs_torch.waveforms.pulses import Pulse, RootRaisedCosine
+
+_LEAST_EDGE, _SMALL_SHIFT = 100, 0.03  # the roll-off in Doppler bins, and a share of that
 
 
 class ODDM(Waveform):
@@ -42,6 +46,16 @@ class ODDM(Waveform):
         self.expansion = self._pulse.width
         if not self._pulse.is_nyquist:
             self.noise_model = FilteredNoise(grid.size, self._pulse.folded_power(grid.size))
+
+    def time_span(self, paths: BinPaths) -> tuple[float, float] | None:
+        """The pulse's corners move with the Doppler, which single precision does not see while
+        that is a small share of the roll-off."""
+        span = super().time_span(paths)
+        if span is None or self.pulse is not None or paths.gain.dtype != torch.complex64:
+            return None
+        edge = self.rolloff * self.grid.size
+        is_smooth = edge > _LEAST_EDGE and paths.doppler.abs().max() < _SMALL_SHIFT * edge
+        return span if is_smooth else None
 
     def operator(self, paths: BinPaths) -> Operator:
         Q, v = self.grid.size, paths.doppler

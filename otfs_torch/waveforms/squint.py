@@ -28,6 +28,13 @@ class SquintingWaveform(Waveform):
         """The squint paper's closed-form approximation of `operator`."""
         raise NotImplementedError
 
+    def time_span(self, paths: BinPaths) -> tuple[float, float] | None:
+        span = super().time_span(paths)
+        if span is None or self.squint_carrier is None:
+            return span
+        more = 1 / (2 * self.grid.delay_resolution * self.squint_carrier)
+        return span[0] + more, span[1] + more
+
     def _indices(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """The subcarriers m [M] and the symbols n [N, 1]."""
         M, N = self.grid.shape

@@ -76,6 +76,9 @@ class Zak(Waveform):
         window, bank = filters.window(ramps), (filters.spectra(paths), ramps, v * filters.periods)
         return Chain([window, FilterBank(*bank), Transposed(window)])
 
+    def time_span(self, paths: BinPaths) -> tuple[float, float] | None:
+        return None  # its Doppler also narrows its pulse
+
     def _tap_by_tap(self, sincs: Sincs, taps: BinPaths, v: Tensor) -> Operator:
         """The same map for taps of many rays with the Dopplers `v`, at two convolutions a tap.
 
