@@ -38,3 +38,16 @@ class ZakModulation:
 
     def demodulate(self, samples: Tensor) -> Tensor:
         return dzt(samples, self.delay_bins)
+
+
+@dataclass(frozen=True)
+class OwnBins:
+    """A frame's own bins in a row, as the samples that one tap a bin acts on."""
+
+    shape: tuple[int, int]
+
+    def modulate(self, frames: Tensor) -> Tensor:
+        return frames.flatten(-2)
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        return samples.unflatten(-1, self.shape)

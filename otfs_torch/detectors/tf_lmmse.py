@@ -6,7 +6,7 @@ from torch import Tensor
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.transforms import isfft, sfft
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
-from otfs_torch.detectors.blocks import matrices
+from otfs_torch.detectors.subcarriers import one_tap
 from otfs_torch.linalg.solvers import loaded_cholesky
 from otfs_torch.linalg.tensors import energy, power, unit_probe
 from otfs_torch.link.link import Link, require_single_antenna
@@ -44,11 +44,13 @@ class TFLMMSE(Detector):
             require_single_antenna(link, self, "lmmse")
 
     def _on_subcarriers(self, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Detection:
-        link, M = self.link, self.link.grid.delay_bins
-        blocks = matrices(link, estimate, frames)[0].unflatten(-1, (-1, M)).unflatten(-3, (-1, M))
-        taps = blocks.diagonal(dim1=-3, dim2=-1).movedim(-1, -3)  # [..., N, M, rx, tx]
-        left_out = (energy(blocks, 5) - energy(taps, 4)).clamp_min(0)
+        link, (taps, left_out) = self.link, one_tap(self.link, estimate, frames)
         noise = (noise_var + left_out / (link.rx_antennas * link.grid.size))[..., None, None, None]
+        if link.tx_antennas == 1:  # no matrix needs inverting
+            inverse = (power(taps).sum(-4) + noise).reciprocal()
+            matched = (taps[..., 0, :, :].conj() * frames).sum(-3, keepdim=True)
+            return Detection(link, matched * inverse, lambda: linear_calibration(noise * inverse))
+        taps = taps.movedim((-1, -2), (-4, -3))  # [..., N, M, rx, tx]
         inverse = torch.cholesky_inverse(
             loaded_cholesky((taps.mH @ taps).expand(*frames.shape[:-3], -1, -1, -1, -1), noise)
         )

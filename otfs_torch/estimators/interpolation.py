@@ -1,6 +1,5 @@
 """OFDM's usual estimator."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.channel import Channel
+from otfs_torch.core.transforms import OwnBins
 from otfs_torch.estimators.base import Estimator
 from otfs_torch.linalg.operators import Mix, Operator
 from otfs_torch.link.link import Link
@@ -19,19 +19,6 @@ def _linear(places: Tensor, size: int) -> Tensor:
     """The matrix [size, places] that joins values at `places` by straight lines."""
     columns = [np.interp(np.arange(size), places.numpy(), unit) for unit in np.eye(len(places))]
     return torch.from_numpy(np.stack(columns, 1))
-
-
-@dataclass(frozen=True)
-class _Bins:
-    """A frame's own bins in a row, as the samples that one tap a bin acts on."""
-
-    shape: tuple[int, int]
-
-    def modulate(self, frames: Tensor) -> Tensor:
-        return frames.flatten(-2)
-
-    def demodulate(self, samples: Tensor) -> Tensor:
-        return samples.unflatten(-1, self.shape)
 
 
 def _one_tap(taps: Tensor, dtype: torch.dtype) -> Operator:
@@ -82,5 +69,5 @@ class Interpolation(Estimator):
             partial(_one_tap, taps),
             taps[..., 0, 0, 0],
             (link.rx_antennas, link.tx_antennas) if link.has_antennas else None,
-            modulation=_Bins(link.grid.shape),
+            modulation=OwnBins(link.grid.shape),
         )

@@ -72,7 +72,7 @@ class _PrefixedTaps(TapModel):
         """Each symbol through `spectra` [..., rx, tx, G, M], then the ramps of `doppler`."""
         M = self.grid.delay_bins
         starts = torch.arange(0, self.duration, M + self.prefix, device=doppler.device)
-        return _SymbolFilters(spectra, ramp(doppler / self.duration, starts, M, spectra.dtype))
+        return SymbolFilters(spectra, ramp(doppler / self.duration, starts, M, spectra.dtype))
 
     def twist(self, row: Tensor, column: Tensor, delay: Tensor, doppler: Tensor) -> Tensor:
         return (doppler * ((row + delay) % self.grid.delay_bins - delay)).double() / self.duration
@@ -85,7 +85,7 @@ class _PrefixedTaps(TapModel):
 
 
 @dataclass(frozen=True)
-class _SymbolFilters(Operator):
+class SymbolFilters(Operator):
     """Σ_g ramp_g[t] · (filter_g ∗ s)[t], with each convolution cyclic within a symbol."""
 
     spectra: Tensor = batched(4)  # [..., rx, tx, G, M]
