@@ -9,12 +9,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import otfs_torch as ot
+from otfs_torch.detectors import subcarriers
 from otfs_torch.linalg.operators import FilterBank
 from otfs_torch.linalg.routes import DelayLine, FactoredBank, as_band_matrix
 from otfs_torch.sensing.dictionary import Dictionary
 from otfs_torch.sensing.direct import Sounding
 from otfs_torch.sensing.measure import measure, measure_with_data
-from tests.helpers import WAVEFORMS, in_bins, random_frames, relative_error, simulator
+from otfs_torch.waveforms.path_structure import on_few_dopplers
+from tests.helpers import (
+    RIVALS,
+    WAVEFORMS,
+    WITH_OFDM,
+    in_bins,
+    random_frames,
+    relative_error,
+    simulator,
+)
 
 examples = settings(derandomize=True, deadline=None, max_examples=20, database=None)
 shapes = st.tuples(st.integers(4, 11), st.integers(2, 7))
@@ -132,3 +142,58 @@ def test_skeleton_echoes_stand_for_every_atom(name, pilots, antennas, monkeypatc
         return atoms.conj() @ torch.cat([atoms, measurement.values], 1).mT
 
     assert relative_error(products(fast), products(general)) < 1e-3
+
+
+def rays(grid, batch=(2,), antennas=(), dtype=torch.complex128):
+    delay = torch.tensor([0.0, 0.4, 2.7]).repeat_interleave(torch.tensor([1, 60, 40]))
+    gain, doppler = random_frames(*batch, *antennas, 101), 3 * torch.rand(*batch, 101) - 1
+    make = ot.Paths.mimo if antennas else ot.Paths
+    return in_bins(grid, gain, delay, doppler, make).to(dtype)
+
+
+@pytest.mark.parametrize("name", [x for x in WITH_OFDM | RIVALS if "zak" not in x and x != "oddm"])
+@pytest.mark.parametrize(("shape", "antennas"), [((13, 7), ()), ((8, 4), (2, 3))])
+def test_many_rays_by_a_few_dopplers(name, shape, antennas):
+    grid = ot.Grid(*shape, 15e3)
+    waveform, paths = (WITH_OFDM | RIVALS)[name](grid), rays(grid, antennas=antennas)
+    assert on_few_dopplers(waveform.in_bins(paths, torch.complex128), 0.5, 0.6)
+    assert_same_as_general_route(waveform, paths, random_frames(*antennas[1:], *shape))
+
+
+@pytest.mark.parametrize("name", ["oddm", "sampled", "ofdm_prefix_5"])
+def test_in_single_precision_that_route_is_good_to_its_rounding(name):
+    grid = ot.Grid(32, 16, 15e3)
+    waveform, paths, x = (WITH_OFDM | RIVALS)[name](grid), rays(grid), random_frames(32, 16)
+    exact = waveform(x, replace(paths, delay=paths.delay.clone().requires_grad_())).detach()
+    assert waveform.time_span(waveform.in_bins(paths, torch.complex64))
+    assert relative_error(waveform(x.cfloat(), paths.to(torch.complex64)), exact) < 3e-6
+
+
+@pytest.mark.parametrize("antennas", [{}, {"tx_antennas": 2, "rx_antennas": 3}])
+@pytest.mark.parametrize("name", ["Interpolation", "Fusion", "Newton"])
+def test_one_tap_a_subcarrier_is_the_diagonal_of_the_dense_blocks(name, antennas):
+    frames = simulator(
+        "ofdm_prefix_5", "scattered", (16, 6), dtype=torch.complex128, **antennas
+    ).draw(2)
+    link, seen = frames.link, frames.observe(20, 20)
+    estimate = getattr(ot.estimators, name)(link)(seen)
+    with patch.object(subcarriers, "matrices", None):
+        taps, left_out = subcarriers.one_tap(link, estimate, seen.pilot)
+    expected, total = subcarriers._of_blocks(link, estimate, seen.pilot)
+    torch.testing.assert_close(taps, expected)
+    torch.testing.assert_close(left_out + expected.abs().square().flatten(1).sum(1), total)
+
+
+@pytest.mark.parametrize(
+    ("rate", "bits", "snr_db"), [(0.5, 600, 1.6), (0.2, 301, -3.0), (0.9, 5001, 6.4)]
+)
+def test_the_layered_decoder_loses_no_more_words_than_sionnas(rate, bits, snr_db):
+    flooding, layered = (
+        ot.coding.LDPC(rate, schedule=x).coder(bits) for x in ("flooding", "layered")
+    )
+    message = torch.randint(2, (150, flooding.message_bits), dtype=torch.uint8)
+    noise_var, sent = 10 ** (-snr_db / 10), 2.0 * flooding.encode(message) - 1
+    logits = 2 * (sent + noise_var**0.5 * torch.randn_like(sent)) / noise_var
+    theirs, ours = ((x.decode(logits).message != message).any(1) for x in (flooding, layered))
+    assert 0 < ours.sum() <= theirs.sum() < 120
+    assert torch.equal(layered.decode(logits[3:4]).message, layered.decode(logits).message[3:4])

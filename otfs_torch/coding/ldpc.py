@@ -1,8 +1,8 @@
-"""The 5G LDPC code, by Sionna's encoder and decoder."""
+"""The 5G LDPC code, by Sionna's encoder."""
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.coding.layered import LayeredDecoder
 from otfs_torch.linalg.tensors import indices_of
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.memo import Memo
@@ -39,7 +40,8 @@ class LDPC(RemembersOptions):
 
     Attributes:
         rate: message bits over coded bits, from 1/5 to 948/1024.
-        iterations: the most rounds of belief propagation. A word stops once it is a code word.
+        iterations: the most rounds of belief propagation. A word stops once it is a codeword.
+        schedule: "flooding" is Sionna's decoder. "layered" is several times as fast.
 
     Example:
         >>> import otfs_torch as ot
@@ -51,9 +53,11 @@ class LDPC(RemembersOptions):
 
     rate: float = 0.5
     iterations: int = 20
+    schedule: str = "flooding"
 
     def __post_init__(self) -> None:
         checks.whole("iterations", self.iterations)
+        checks.choice("schedule", self.schedule, ("flooding", "layered"))
         if not _RATES[0] <= checks.number("rate", self.rate) <= _RATES[1]:
             raise ValueError(f"rate={self.rate} is no rate of the 5G code. Give 0.2 to 0.925.")
 
@@ -83,7 +87,7 @@ class Coder:
                 f"rate={code.rate} leaves {self.k} message bits in a frame, but the 5G code needs "
                 f"{_SHORTEST}. Use a larger grid."
             )
-        self.frame_bits = frame_bits
+        self.frame_bits, self._is_layered = frame_bits, code.schedule == "layered"
         self.message_bits, self._iterations = self.words * self.k, code.iterations
         order = np.random.default_rng(0).permutation(frame_bits)
         self._places, self._parts = torch.from_numpy(order[: self.words * self.n]), Memo()
@@ -102,6 +106,28 @@ class Coder:
 
         return self._parts(device, build)
 
+    def _layered(self, prior: Tensor) -> Tensor:
+        encoder, _, ones = self._on(prior.device)
+        checks, bits = ones.cpu().numpy()
+        build = partial(LayeredDecoder, checks, bits, encoder.z, prior.device)
+        return self._parts((prior.device, "layered"), build)(
+            prior.clamp(-_CERTAIN, _CERTAIN), self._iterations
+        )
+
+    def _flooded(self, prior: Tensor) -> Tensor:
+        _, decoder, (check, bit) = self._on(prior.device)
+        result, live = prior.clone(), torch.arange(len(prior), device=prior.device)
+        state, done = None, 0
+        while len(live) and done < self._iterations:
+            steps = min(1 if done else _FIRST_LOOK, self._iterations)
+            posterior, state = decoder(prior[live], num_iter=steps, msg_v2c=state)
+            result[live], done = posterior, done + steps
+            ones = (posterior >= 0).T.contiguous().to(torch.uint8)
+            sums = ones.new_zeros(decoder.num_cns, len(live)).index_add_(0, check, ones[bit])
+            unfinished = indices_of((sums % 2).any(0))
+            live, state = live[unfinished], state[unfinished]
+        return result
+
     def encode(self, message: Tensor, filler: Tensor | None = None) -> Tensor:
         """The frame's bits [..., bits] for `message`. Spare bits are those of `filler`, or zero."""
         words = self._on(message.device)[0](message.reshape(-1, self.k).float())
@@ -112,7 +138,7 @@ class Coder:
 
     def decode(self, logits: Tensor) -> Decoded:
         """Decode log P(1)/P(0) of the frame's bits [..., bits]."""
-        encoder, decoder, (check, bit) = self._on(logits.device)
+        encoder, decoder, _ = self._on(logits.device)
         places = self._places.to(logits.device)
         # Rate matching leaves out a word's first 2Z bits, and the known zeros after its message.
         sent = torch.arange(self.n, device=logits.device) + 2 * encoder.z
@@ -120,16 +146,7 @@ class Coder:
         heard = logits.detach()[..., places].reshape(-1, self.n).float()
         prior = heard.new_zeros(len(heard), decoder.num_vns)
         prior[:, self.k : encoder.k_ldpc], prior[:, sent] = -_CERTAIN, heard
-        result, live = prior.clone(), torch.arange(len(prior), device=sent.device)
-        state, done = None, 0
-        while len(live) and done < self._iterations:
-            steps = min(1 if done else _FIRST_LOOK, self._iterations)
-            posterior, state = decoder(prior[live], num_iter=steps, msg_v2c=state)
-            result[live], done = posterior, done + steps
-            ones = (posterior >= 0).T.contiguous().to(torch.uint8)
-            sums = ones.new_zeros(decoder.num_cns, len(live)).index_add_(0, check, ones[bit])
-            unfinished = indices_of((sums % 2).any(0))
-            live, state = live[unfinished], state[unfinished]
+        result = self._layered(prior) if self._is_layered else self._flooded(prior)
         batch = logits.shape[:-1]
         own = result[:, sent].reshape(*batch, -1).to(logits)
         message = (result[:, : self.k] >= 0).to(torch.uint8).reshape(*batch, -1)

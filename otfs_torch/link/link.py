@@ -148,6 +148,8 @@ class Link:
             found[key] = type(part).__name__
             for name, value in options.items():
                 found[f"{key}.{name}"] = _described(value)
+        if found.get("code.schedule") == "flooding":  # as before there was a choice
+            del found["code.schedule"]
         return found | {
             "qam": self.constellation.order,
             "tx_antennas": self.tx_antennas,

@@ -12,6 +12,7 @@ GAINED_OPTIONS: dict[str, dict[str, Any]] = {
     "CRLB": {"knows_data": None},
     "Genie": {"knows_data": None, "knows_angles": False},
     "Detection": {"guess": None},
+    "LDPC": {"schedule": "flooding"},
     "OMP": {"ridge": 0.0},
     "RGOMP": {"ridge": 0.0},
     "DelayProfile": {"rays": 1, "shared_doppler": 0.0, **_STEADY},

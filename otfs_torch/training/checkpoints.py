@@ -99,7 +99,14 @@ class Checkpoint:
         kind = _class_of(file, self.model, self.is_builtin, model_class)
         gives_bits = issubclass(kind, detectors.Detector | Receiver)
         free = dict.fromkeys(
-            (*_SPREAD, *["qam"] * (not gives_bits), "code", "code.rate", "code.iterations")
+            (
+                *_SPREAD,
+                *["qam"] * (not gives_bits),
+                "code",
+                "code.rate",
+                "code.iterations",
+                "code.schedule",
+            )
         )
         if changed := differences(self.link | free, link.describe() | free):
             raise NotApplicableError(
