@@ -26,15 +26,8 @@ def _config(name: str) -> dict[str, Any]:
 
 
 def with_frames(outcome: Outcome) -> pd.DataFrame:
-    facts = outcome.record.facts
-    each = [
-        {
-            "nmse": own.frames["nmse"],
-            "ber": own["ber"],
-            "ser": own.frames["symbol_errors"] / facts.symbols,
-        }
-        for own in outcome.scores.values()
-    ]
+    names = ("nmse", "ber", "ser")
+    each = [{name: own[name] * own.weights for name in names} for own in outcome.scores.values()]
     return outcome.results.assign(each=each)
 
 
