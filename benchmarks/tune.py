@@ -33,7 +33,7 @@ _SHARE_OF_FRAMES = 0.25  # of the leaderboard's
 _FRAMES = (
     {name: frames for name, (frames, _) in POINTS.items()}
     | dict.fromkeys(RIVALS, 128)
-    | {"radar": 256}
+    | {"radar": 256, "zak_cnn": 128}
 )
 _LEVEL = 0.2  # two-sided: taking a value that is no better costs little
 _WORTH_DB = 0.05

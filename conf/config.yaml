@@ -53,6 +53,7 @@ pilot_to_data_db: null
 pilot_peak_snr_db: null
 data_snr_db: [15]
 precision: null           # stop a point once its interval is within this share of it, such as 0.1
+screening: false          # choose each frame from 100 channels, or this many, for low error rates
 rate: true                # score the achievable rate too, which can take a second detection
 path_gate: 0.5            # bins, within which the path metrics count a path as found
 tuning: null              # options by config name, for each row that names it; from tuned=NAME

@@ -10,6 +10,9 @@ name: zak_cnn
 grid: {delay_bins: 31, doppler_bins: 37, spacing: 30.0e+3}
 waveform:
   pulse: gaussian_sinc
+tuning:  # as wide a window as the reimplementation's
+  matched_filter: {margin: 6}
+  model_cnn: {margin: 6}
 frames: 128
 pilot_to_data_db: [5]
 data_snr_db: [5, 10, 15, 20]

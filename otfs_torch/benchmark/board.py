@@ -17,6 +17,8 @@ from otfs_torch.link.frames import Frames, FrameSource
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.link.samples import sent_samples
+from otfs_torch.link.screening import Screened
+from otfs_torch.link.simulator import Simulator
 from otfs_torch.link.timeline import Timeline, timeline_of
 from otfs_torch.metrics.base import Metric
 from otfs_torch.metrics.oracles import Oracle
@@ -116,7 +118,8 @@ class Board:
     """Every estimator with every detector at every point, on the same frames.
 
     `estimators` may also hold oracles and whole receivers. `metrics` are those beyond the usual.
-    `noise` is what all but the bounds take the noise for.
+    `noise` is what all but the bounds take the noise for. With `screening`, so many channels are
+    screened for each frame, and a board is scored in its `pieces`. `shown` is its `picture_point`.
     """
 
     source: FrameSource
@@ -127,6 +130,8 @@ class Board:
     with_rate: bool = True
     metrics: Mapping[str, Metric] = field(default_factory=dict)
     noise: NoiseLevel = field(default_factory=NoiseLevel)
+    screening: int = 0
+    shown: Point | None = None
 
     def __post_init__(self) -> None:
         usual, given = usual_metrics(self.source.link, with_rate=True), {}
@@ -148,6 +153,24 @@ class Board:
                 f"{label} is a whole receiver for frames with a pilot, but with pilot_every the "
                 "others have more data. Rank its estimator and its detector instead."
             )
+
+    def pieces(self) -> list["Board"]:
+        """Boards whose points all see the same frames. Each data SNR screens its own."""
+        if not self.screening:
+            return [self]
+        levels = sorted(
+            {x.data_snr_db for x in self.points}, key=lambda x: x != self.picture_point[1]
+        )
+        groups = ([x for x in self.points if x.data_snr_db == level] for level in levels)
+        return [replace(self, points=own, shown=self.picture_point) for own in groups]
+
+    @cached_property
+    def screened(self) -> Screened | None:
+        """The channels of one of the `pieces`."""
+        if not self.screening:
+            return None
+        assert isinstance(self.source, Simulator)
+        return Screened(self.source, self.points[0].data_snr_db, self.screening)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -266,7 +289,7 @@ class Board:
     @property
     def picture_point(self) -> Point:
         """The point at which one frame's estimates are drawn."""
-        return sorted(self.points)[len(self.points) * 3 // 4]
+        return self.shown or sorted(self.points)[len(self.points) * 3 // 4]
 
 
 def levels(name: str, values: Any) -> list[float]:

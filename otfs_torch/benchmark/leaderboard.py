@@ -21,7 +21,13 @@ from otfs_torch.benchmark.runner import Runner
 from otfs_torch.benchmark.unseen import unseen_boards, unseen_snrs
 from otfs_torch.link.sequences import steps
 from otfs_torch.receivers.relinking import learned_pilot
-from otfs_torch.report.about import about_impairments, about_link, about_time, peak_to_average_db
+from otfs_torch.report.about import (
+    about_impairments,
+    about_link,
+    about_screening,
+    about_time,
+    peak_to_average_db,
+)
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.folder import SCORES, claim, exclusive
 from otfs_torch.results.merge import Outcome, read_runs
@@ -117,6 +123,9 @@ class Leaderboard:
         models = self._models()
         return [self.board, *(unseen_boards(self.board, models) if models else ())]
 
+    def _pieces(self) -> list[Board]:
+        return [piece for board in self._boards() for piece in board.pieces()]
+
     def _cells(self) -> list[Cell]:
         return [cell for board in self._boards() for cell in board.cells()]
 
@@ -143,6 +152,7 @@ class Leaderboard:
             about_link(source.link, source.name)
             | about_time(board.timeline, getattr(source, "channel", None))
             | about_impairments(board.impairments)
+            | about_screening(board.screening)
             | {"Peak to average power": peak},
             source.link.layout.shares_frame,
             plan.pilot_setting,
@@ -153,13 +163,15 @@ class Leaderboard:
             round(ratio, 2),
         )
         settings = frames_identity(source) | {"split": board.split, "precision": plan.precision}
-        settings |= board.noise.describe()
+        settings |= board.noise.describe() | (
+            {"screening": board.screening} if board.screening else {}
+        )
         piece = [plan.own_frames.start, plan.own_frames.stop]
         methods, cells = self._identities(), self._cells()
         return Record(plan.name, settings, methods, cells, plan.frames, piece, board.facts, about)
 
     def _fill(self, store: Store, progress: Callable[[int], object]) -> None:
-        for board in self._boards():
+        for board in self._pieces():
             runner = Runner(board, store, self.resources, progress)
             runner.run(self.plan.own_frames, self.plan.precision)
 
@@ -186,7 +198,7 @@ class Leaderboard:
             return {k: x for k, x in methods.items() if f"{group}.{k}" not in dropped}
 
         version = stored.provenance.version
-        for whole in self._boards():
+        for whole in self._pieces():
             estimators, detectors = (
                 kept(x, getattr(whole, x)) for x in ("estimators", "detectors")
             )

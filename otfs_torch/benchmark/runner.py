@@ -14,7 +14,7 @@ from otfs_torch.benchmark.workers import BatchScorer, pool_for
 from otfs_torch.receivers.relinking import frozen_pilots, learned_pilot
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.store import Scores, Store
-from otfs_torch.results.table import ber_interval, nmse_interval
+from otfs_torch.results.table import ber_interval, bler_interval, nmse_interval
 from otfs_torch.runtime.accuracy import collecting_remarks
 
 _FIRST_LOOK = 128  # channels before a point may stop; it is looked at again at each doubling
@@ -76,6 +76,8 @@ class Runner:
     def _is_sure(self, cell: Cell, count: int, precision: float) -> bool:
         scores = Scores(self._store.scores(cell).frames[:count])
         interval = ber_interval(scores) or nmse_interval(scores)
+        if self._board.screening and "bler" in scores:  # the frames were chosen for those
+            interval = bler_interval(scores)
         return interval is None or interval.is_within(precision)
 
     def _batches(

@@ -194,6 +194,8 @@ class Scorer:
             "identity": frames.identity.numpy(force=True),
             "outside": outside(frames, self._link).numpy(force=True),
         }
+        if self._board.screened:
+            fields["weight"] = self._board.screened.weights(self._board.split, step.numbers)
         # The lowest data SNR of the board, so that the order of work changes no rounding.
         data = min(point.data_snr_db for point in self._board.points)
         point = cells[0].point if self._uses_data else Point(cells[0].pilot_snr_db, data)

@@ -11,6 +11,7 @@ from otfs_torch.benchmark.board import PILOT_SETTINGS, Board, Method, pilot_sett
 from otfs_torch.benchmark.leaderboard import Leaderboard, Plan
 from otfs_torch.benchmark.resources import Resources
 from otfs_torch.link.frames import FrameSource
+from otfs_torch.link.screening import screening_factor
 from otfs_torch.metrics.base import Metric
 from otfs_torch.receivers.noise import NoiseLevel
 from otfs_torch.runtime import checks
@@ -49,6 +50,7 @@ def sweep(
     metrics: Mapping[str, Metric] | Sequence[Metric] = (),
     noise: str = "known",
     noise_error_db: float = 0.0,
+    screening: bool | int = False,
 ) -> pd.DataFrame:
     """Score every estimator with every detector at every pair of SNRs, on the same frames.
 
@@ -70,6 +72,8 @@ def sweep(
         metrics: further scores, each with columns of its own.
         noise: "estimated" has the receivers read the noise and distortion off each frame.
         noise_error_db: by how much they overstate it.
+        screening: choose each frame from 100 channels, or from this many, by its guessed errors,
+            and weight it back. That gives low error rates from far fewer `frames`.
 
     Returns:
         The rows of `results.csv`. A frame on which a method fails is counted in `failed_frames`.
@@ -85,6 +89,7 @@ def sweep(
         checks.flag("rate", rate),
         labelled("metrics", metrics),
         NoiseLevel(noise, noise_error_db),
+        screening_factor(screening, source),
     )
     plan = Plan(str(name), frames, precision, unseen, pilot_setting(pilot))
     leaderboard = Leaderboard(board, plan, Resources(batch_size, workers, device=device))

@@ -36,7 +36,9 @@ class BatchScorer:
         """The frames of `numbers`, which lie at one place of their sequences."""
 
         def drawn() -> Frames:
-            frames = frames_at(self._board.source, numbers, self._board.split).to(self._device)
+            board = self._board
+            source = board.screened.simulator if board.screened else board.source
+            frames = frames_at(source, numbers, board.split).to(self._device)
             return frames.at(int(frames.place[0])) if isinstance(frames, TimedFrames) else frames
 
         return self._latest(numbers, drawn)

@@ -1,6 +1,7 @@
 """What every channel model provides."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -80,10 +81,33 @@ class ChannelModel(RemembersOptions):
         """The paths of frame `index` of "train", "validation" or "test", from `rng` alone."""
         raise NotImplementedError(f"{type(self).__name__} must define draw.")
 
-    def jakes_dopplers(self, rng: Generator, count: int) -> np.ndarray:
+    def draw_many(self, rng: Generator, split: str, indices: range) -> Draw:
+        """Channels like those of `draw` at `indices`, as arrays [count, P] padded with zeros.
+
+        Screening needs a hundred for each frame, so a model may do better than this loop.
+        """
+        draws = [self.draw(rng, split, index) for index in indices]
+        names = ("gain", "delay", "doppler", "power", "rayleigh")
+        arrays: dict[str, Any] = {name: padded([getattr(x, name) for x in draws]) for name in names}
+        if any(draw.identity is not None for draw in draws):
+            arrays["identity"] = [draw.identity for draw in draws]
+        return Draw(**arrays)
+
+    def jakes_dopplers(self, rng: Generator, count: int | tuple[int, ...]) -> np.ndarray:
         """`count` Dopplers in hertz: cosines of uniform angles, stretched over the range."""
         cosine = np.cos(rng.uniform(0, 2 * np.pi, count))
         return (self.max_doppler * (1 + cosine) + self.min_doppler * (1 - cosine)) / 2
+
+
+def padded(parts: list[np.ndarray]) -> np.ndarray:
+    """`parts` stacked, with zeros to the longest last axis."""
+    longest = max(part.shape[-1] for part in parts)
+    if all(part.shape[-1] == longest for part in parts):
+        return np.array(parts)
+    stacked = np.zeros((len(parts), *parts[0].shape[:-1], longest), parts[0].dtype)
+    for row, part in zip(stacked, parts, strict=True):
+        row[..., : part.shape[-1]] = part
+    return stacked
 
 
 def unit_gains(rng: Generator, rayleigh: np.ndarray) -> np.ndarray:
@@ -102,6 +126,10 @@ def faded(
     """Rayleigh paths of unit mean total power. With `line_of_sight` the first does not fade."""
     power = power / power.sum()
     rayleigh = np.arange(len(power)) >= int(line_of_sight)
+    if np.ndim(doppler) > 1:  # many channels at once
+        delay, power, rayleigh = (
+            np.broadcast_to(x, doppler.shape) for x in (delay, power, rayleigh)
+        )
     return Draw(np.sqrt(power) * unit_gains(rng, rayleigh), delay, doppler, power, rayleigh)
 
 

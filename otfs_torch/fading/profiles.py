@@ -69,17 +69,25 @@ class DelayProfile(ChannelModel):
         super().__init__(name, float(self._delay.max()), doppler + high, low - doppler)
         self.set_motion(doppler_rate, lifetime, carrier)
 
-    def draw(self, rng: Generator, split: str, index: int) -> Draw:
+    def _drawn(self, rng: Generator, *count: int) -> Draw:
         own = self._own if any(self._shared) else self
-        doppler = own.jakes_dopplers(rng, len(self._delay))
+        doppler = own.jakes_dopplers(rng, (*count, len(self._delay)))
         if self._line_of_sight:
-            doppler[0] = _LINE_OF_SIGHT_DOPPLER * own.max_doppler
+            doppler[..., 0] = _LINE_OF_SIGHT_DOPPLER * own.max_doppler
         drawn = faded(rng, self._delay, doppler, self._power, self._line_of_sight)
         if own is self:
             return drawn
         # A generator of its own leaves all later draws as they are without the shift.
-        shift = np.random.default_rng(drawn.gain[:1].view(np.uint64)).uniform(*self._shared)
-        return replace(drawn, doppler=doppler + shift)
+        apart = np.random.default_rng(drawn.gain.ravel()[:1].view(np.uint64))
+        return replace(drawn, doppler=doppler + apart.uniform(*self._shared, (*count, 1)))
+
+    def draw(self, rng: Generator, split: str, index: int) -> Draw:
+        return self._drawn(rng)
+
+    def draw_many(self, rng: Generator, split: str, indices: range) -> Draw:
+        if type(self).draw is not DelayProfile.draw:
+            return super().draw_many(rng, split, indices)
+        return self._drawn(rng, len(indices))
 
 
 def _range_of(shared_doppler: float | Sequence[float]) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.transforms import dzt
 from otfs_torch.fading.antennas import ANTENNA_GAINS
-from otfs_torch.fading.base import ChannelModel, Draw
+from otfs_torch.fading.base import ChannelModel, Draw, padded
 from otfs_torch.fading.motion import Motion
 from otfs_torch.fading.path_list import PathList
 from otfs_torch.impairments.base import Impairment, Offset, checked
@@ -104,7 +104,9 @@ class Simulator:
         """The frames of these `numbers`, in that order."""
         checks.choice("split", split, SPLITS)
         frames = [self._draw_one(split, number) for number in numbers]
-        arrays: dict[str, Any] = {name: _padded([x[name] for x in frames]) for name in frames[0]}
+        arrays: dict[str, Any] = {
+            name: torch.from_numpy(padded([x[name] for x in frames])) for name in frames[0]
+        }
         link, timeline = self.link, timeline_of(self)
         arrays |= {name: x.to(self.dtype) for name, x in arrays.items() if name.endswith("gain")}
         arrays["pilot_noise"] = self._colour(arrays["pilot_noise"], link.layout.waveform)
@@ -173,8 +175,8 @@ class Simulator:
 
     def _on_link(self, draw: Draw, rng: np.random.Generator) -> Draw:
         """With gains [rx, tx, P], and rounded as `whole_bins` says."""
-        link, gain = self.link, draw.gain[None, None]
-        if link.has_antennas:
+        link, gain = self.link, draw.gain if draw.gain.ndim == 3 else draw.gain[None, None]
+        if link.has_antennas and draw.gain.ndim == 1:  # a screened draw has its own
             gain = ANTENNA_GAINS[self.antenna_gains](rng, draw, link.rx_antennas, link.tx_antennas)
         delay, doppler = round_to_bins(draw.delay, draw.doppler, link.waveform, self.whole_bins)
         return replace(
@@ -235,15 +237,6 @@ class Simulator:
             earlier = self._paths_at(split, index, place, timeline.lead)
             found |= {own: getattr(earlier, name) for own, name in PILOT_PATHS.items()}
         return found
-
-
-def _padded(parts: list[np.ndarray]) -> Tensor:
-    """`parts` stacked, with zeros to the longest last axis."""
-    longest = max(part.shape[-1] for part in parts)
-    stacked = np.zeros((len(parts), *parts[0].shape[:-1], longest), parts[0].dtype)
-    for row, part in zip(stacked, parts, strict=True):
-        row[..., : part.shape[-1]] = part
-    return torch.from_numpy(stacked)
 
 
 def frames_at(source: FrameSource, numbers: Sequence[int], split: str) -> Frames:

@@ -63,6 +63,12 @@ def about_time(timeline: Timeline, channel: ChannelModel | None) -> dict[str, st
     return {"Time": "; ".join(parts)} if timeline else {}
 
 
+def about_screening(factor: int) -> dict[str, str]:
+    """A heading and its text, if channels are screened."""
+    text = f"each frame is chosen from {factor} channels by its guessed errors, and weighted back"
+    return {"Screening": text} if factor else {}
+
+
 def about_impairments(impairments: Sequence[Impairment]) -> dict[str, str]:
     """A heading and its text, if there are any."""
 

@@ -84,7 +84,17 @@ class _Rival:
     def channels(self) -> str:
         """Equal for runs whose frames have the same paths."""
         settings = flattened(self.outcome.record.settings)
-        names = ("channel", "seed", "split", "whole_bins", "tx_ant", "rx_ant", "antenna_gains")
+        names = (
+            "channel",
+            "seed",
+            "split",
+            "whole_bins",
+            "tx_ant",
+            "rx_ant",
+            "antenna_gains",
+            "screening",
+            "sequence",
+        )
         return repr(sorted((k, as_text(x)) for k, x in settings.items() if k.startswith(names)))
 
     def weights(self, levels: np.ndarray) -> np.ndarray:
@@ -95,7 +105,8 @@ class _Rival:
     def each(self, score: str) -> np.ndarray:
         """[rows, frames], over the frames that all rows have."""
         cells = (Cell(*row) for row in self.rows[list(Cell._fields)].fillna("").to_numpy())
-        scores = [self.outcome.scores[cell][score] for cell in cells]
+        rows = (self.outcome.scores[cell] for cell in cells)
+        scores = [x[score] * (1 if score == "identity" else x.weights) for x in rows]
         return np.stack([x[: min(map(len, scores))] for x in scores])
 
 

@@ -30,19 +30,24 @@ def _gamma_quantile(mean: float, variance: float, level: float) -> float:
     return float(gammaincinv(mean**2 / variance, level)) * variance / mean
 
 
-def channel_totals(scores: np.ndarray, identity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each distinct channel's part of the mean, and its share of the frames."""
+def channel_totals(
+    scores: np.ndarray, identity: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct channel's part of the mean, and its share of the frames, with any `weights`."""
     channel = np.unique(identity, return_inverse=True)[1]
-    return np.bincount(channel, scores) / len(scores), np.bincount(channel) / len(scores)
+    weighted = scores if weights is None else scores * weights
+    return np.bincount(channel, weighted) / len(scores), np.bincount(channel, weights) / len(scores)
 
 
-def mean_interval(scores: np.ndarray, identity: np.ndarray, unseen: float = 0.0) -> Interval:
+def mean_interval(
+    scores: np.ndarray, identity: np.ndarray, unseen: float = 0.0, weights: np.ndarray | None = None
+) -> Interval:
     """The gamma interval of Fay and Feuer, with frames of equal `identity` as one sample.
 
     The upper limit allows for one more channel as far above the mean as the worst one seen, or
     with the score `unseen` if that is more. A single channel gives no interval.
     """
-    totals, shares = channel_totals(scores, identity)
+    totals, shares = channel_totals(scores, identity, weights)
     mean, count = float(totals.sum()), len(totals)
     if count < 2:
         return Interval(mean, np.nan, np.nan, is_reliable=False)
@@ -57,17 +62,20 @@ def mean_interval(scores: np.ndarray, identity: np.ndarray, unseen: float = 0.0)
     return Interval(mean, min(low, mean), max(high, mean))
 
 
-def error_rate_interval(rates: np.ndarray, identity: np.ndarray, worst: float = 0.5) -> Interval:
+def error_rate_interval(
+    rates: np.ndarray, identity: np.ndarray, worst: float = 0.5, weights: np.ndarray | None = None
+) -> Interval:
     """The interval of an error rate, from each frame's own. A lost frame has the rate `worst`.
 
     Errors cluster in faded frames. Where few frames hold them, a worse fade may simply not have
     been drawn yet: the point is flagged, and its upper limit allows for a wholly lost frame.
     """
-    totals, _ = channel_totals(rates, identity)
+    totals, _ = channel_totals(rates, identity, weights)
     is_reliable = bool(
         np.count_nonzero(totals) >= _ENOUGH_FRAMES
         and totals.sum() ** 2 >= _ENOUGH_EFFECTIVE * np.square(totals).sum()
     )
-    found = mean_interval(rates, identity, 0.0 if is_reliable else worst)
+    heaviest = 1.0 if weights is None else float(weights.max())
+    found = mean_interval(rates, identity, 0.0 if is_reliable else worst * heaviest, weights)
     high = worst if len(totals) < 2 else found.high
     return Interval(found.mean, found.low, min(max(high, found.mean), 1.0), is_reliable)

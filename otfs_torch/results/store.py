@@ -82,6 +82,11 @@ class Scores:
         """One field, which is NaN throughout if it was never measured."""
         return self.frames[name] if name in self else np.full(len(self.frames), np.nan)
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Each frame's in a mean: one, unless its channel was screened."""
+        return self["weight"] if "weight" in self else np.ones(len(self))
+
     def __len__(self) -> int:
         return len(self.frames)
 

@@ -35,10 +35,19 @@ RANKED = ("estimator", "learned")
 _MOST_UNRESOLVED = 0.1  # the share of frames that a bound may leave out and still be given
 
 
+def _mean(values: np.ndarray, scores: Scores) -> Interval:
+    """With the weights scaled to a mean of one, so that a constant keeps its value."""
+    return mean_interval(values, scores["identity"], weights=scores.weights / scores.weights.mean())
+
+
+def _error_rate(scores: Scores, name: str, worst: float = 0.5) -> Interval:
+    return error_rate_interval(scores[name], scores["identity"], worst, scores.weights)
+
+
 def interval_of(scores: Scores, name: str) -> Interval | None:
     """The mean of the metric `name` over the frames that have it, if any do."""
     known = ~np.isnan(scores[name])
-    return mean_interval(scores[name][known], scores["identity"][known]) if known.any() else None
+    return _mean(scores[name][known], Scores(scores.frames[known])) if known.any() else None
 
 
 def nmse_interval(scores: Scores) -> Interval | None:
@@ -53,7 +62,12 @@ def ber_interval(scores: Scores) -> Interval | None:
     """The bit error rate, or None for a row without bits."""
     if np.isnan(scores["ber"]).any():
         return None
-    return error_rate_interval(scores["ber"], scores["identity"])
+    return _error_rate(scores, "ber")
+
+
+def bler_interval(scores: Scores) -> Interval:
+    """The block error rate."""
+    return _error_rate(scores, "bler", worst=1)
 
 
 def _decibels(value: float) -> float:
@@ -81,11 +95,10 @@ def _throughput(scores: Scores, facts: BoardDescription) -> dict[str, float]:
     rated = Scores(scores.frames[~np.isnan(scores["rate"])])
     if facts.air is None or not (~rated["failed"]).any():
         return {}
-    lost = mean_interval(1 - rated["rate"], rated["identity"])
+    lost = _mean(1 - rated["rate"], rated)
     found = _delivered("rate", lost, facts.bits / facts.air.samples)
     if facts.code:
-        blocks = error_rate_interval(rated["bler"], rated["identity"], worst=1)
-        coded = error_rate_interval(rated["coded_ber"], rated["identity"])
+        blocks, coded = bler_interval(rated), _error_rate(rated, "coded_ber")
         found |= _delivered("goodput", blocks, facts.code[1] / facts.air.samples)
         if facts.air.expansion:
             found |= _delivered("goodput_bps_hz", blocks, most_bps_hz(facts))
@@ -159,11 +172,11 @@ def _row(cell: Cell, scores: Scores, facts: BoardDescription) -> dict[str, Any]:
     if ber := ber_interval(scores):
         errors = round(float(scores["ber"].sum()) * facts.bits)
         found |= _throughput(scores, facts) | {
-            "ber": errors / (len(frames) * facts.bits),
+            "ber": ber.mean if "weight" in scores else errors / (len(frames) * facts.bits),
             "ber_low": float(f"{ber.low:.6g}"),
             "ber_high": float(f"{ber.high:.6g}"),
             "ber_reliable": ber.is_reliable,
-            "ser": float(scores["ser"].mean()),
+            "ser": float((scores["ser"] * scores.weights).mean()),
             "bit_errors": errors,
             "error_frames": int(np.count_nonzero(scores["ber"])),
         }
@@ -222,7 +235,11 @@ def _rank(
     for name, column, gap_column, compare in measures:
         for cells in _groups(rows, column):
             identity = max((scores[cell] for cell in cells), key=len)["identity"]
-            found = ranks([_loss(scores[cell], name, facts) for cell in cells], identity, compare)
+            found = ranks(
+                [_loss(scores[x], name, facts) * scores[x].weights for x in cells],
+                identity,
+                compare,
+            )
             for cell, (rank, gap) in zip(cells, found, strict=True):
                 if rank > rows[cell].get(f"{name}_rank", 0):
                     rows[cell] |= _columns(gap_column, gap.value, gap.low, gap.high)

@@ -25,6 +25,7 @@ class Ideal(SquintingWaveform):
     """
 
     is_stateless = True
+    band_centre = 0.5
 
     def __init__(self, grid: Grid, squint_carrier: float | None = None) -> None:
         super().__init__(grid, squint_carrier)

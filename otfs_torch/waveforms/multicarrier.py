@@ -41,6 +41,7 @@ class Multicarrier(Waveform):
     """
 
     is_stateless = True
+    band_centre = 0.5
     has_frame_prefix = True
 
     def operator(self, paths: BinPaths) -> Operator:

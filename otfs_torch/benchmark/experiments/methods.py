@@ -22,6 +22,7 @@ from otfs_torch.detectors.base import Detector
 from otfs_torch.estimators import Wiener
 from otfs_torch.link.link import Link
 from otfs_torch.link.pilots import Learned
+from otfs_torch.link.screening import screening_factor
 from otfs_torch.link.simulator import OutsideSpreadWarning
 from otfs_torch.metrics.oracles import Oracle
 from otfs_torch.runtime import checks
@@ -181,6 +182,13 @@ def leaderboard(experiment: Setup, trainee: tuple[nn.Module, Trainee] | None = N
     rate = checks.flag("rate", settings["rate"])
     rows, metrics = (estimators.built, detectors.built), experiment.listed("metrics")
     board = Board(
-        experiment.source, *rows, experiment.points, split, rate, metrics, experiment.noise
+        experiment.source,
+        *rows,
+        experiment.points,
+        split,
+        rate,
+        metrics,
+        experiment.noise,
+        screening_factor(settings["screening"], experiment.source),
     )
     return Leaderboard(board, plan, experiment.resources, row)

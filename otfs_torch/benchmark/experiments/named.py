@@ -11,7 +11,7 @@ from otfs_torch.benchmark.experiments.methods import methods
 from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.benchmark.sweeping import labelled, sweep
 
-_OF_SWEEP = ("data_snr_db", "frames", "precision", "split", "name", "rate")
+_OF_SWEEP = ("data_snr_db", "frames", "precision", "split", "name", "rate", "screening")
 _OF_MACHINE = ("batch_size", "workers", "device")
 
 

@@ -14,7 +14,7 @@ from otfs_torch.runtime.checks import suggest
 COMPONENTS = ("waveform", "channel", "pilots", "code", "model", *LISTED)
 # Settings that a whole config which an earlier release saved does not have.
 _GAINED = {"tuning", "receiver", "severity", "peak", "frequency_offset", "swap_iq"}
-_GAINED |= {"pilot_lead", "sequence", "pilot_every", "path_gate", "frozen"}
+_GAINED |= {"pilot_lead", "sequence", "pilot_every", "path_gate", "frozen", "screening"}
 # Settings that say one thing in different ways. One that is typed replaces the experiment's.
 _ALTERNATIVES = (
     ("pilot_snr_db", "pilot_to_data_db", "pilot_peak_snr_db"),
@@ -97,6 +97,9 @@ class Settings:
             values[group] = self._chosen(group)
         for label, entry in values["estimators"].items():
             _tuned(entry, label, f"estimators.{label}", self)
+        model = values["model"]
+        if model.get("name") in names("model") and not self.was_typed("model._target_"):
+            values["model"] = (values["tuning"] or {}).get(f"model_{model['name']}", {}) | model
 
     def __getitem__(self, name: str) -> Any:
         value: Any = self.values

@@ -49,9 +49,9 @@ class CNN(MatchedFilter):
             nn.Conv2d(*own, kernel, padding=kernel // 2)
             for own, kernel in zip(sizes, kernels, strict=True)
         )
-        self.recipe = {"steps": 1000, "learning_rate": 1e-3, "validate_every": 100}
+        self.recipe = {"steps": 600, "learning_rate": 1e-3, "validate_every": 100}
         if self._is_small:
-            self.recipe = {"steps": 3000, "learning_rate": 4e-3, "validate_every": 250}
+            self.recipe = {"steps": 1500, "learning_rate": 4e-3, "validate_every": 150}
             self.place = nn.Parameter(
                 torch.zeros(widths[0], len(window.delays), len(window.dopplers))
             )
