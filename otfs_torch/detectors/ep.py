@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from otfs_torch.core.channel import Channel, respond
+from otfs_torch.core.channel import Channel
 from otfs_torch.detectors.base import Detection, Detector, linear_calibration
 from otfs_torch.detectors.blocks import solve_densely
-from otfs_torch.detectors.lmmse import LMMSE, is_small
+from otfs_torch.detectors.lmmse import LMMSE, echo_as_solved, is_small
 from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
 from otfs_torch.runtime import checks
@@ -49,6 +49,7 @@ class EP(Detector):
         link: the link.
         rounds: how many linear steps follow the first, which is `LMMSE`.
         damping: the weight of a new m and τ against the old ones.
+        tolerance: the linear steps', as for `LMMSE`.
 
     Example:
         >>> import otfs_torch as ot
@@ -60,11 +61,13 @@ class EP(Detector):
 
     is_stateless = True
 
-    def __init__(self, link: Link, rounds: int = 6, damping: float = 0.7) -> None:
+    def __init__(
+        self, link: Link, rounds: int = 6, damping: float = 0.7, tolerance: float | None = None
+    ) -> None:
         super().__init__(link)
         self.rounds = checks.whole("rounds", rounds, 0)
         self.damping = checks.number("damping", checks.positive("damping", damping), 0, 1)
-        self.linear = LMMSE(link)
+        self.linear = LMMSE(link, tolerance)
         self._is_dense = link.waveform.structure.has_separate_columns or is_small(link)
 
     def _linear(
@@ -111,7 +114,7 @@ class EP(Detector):
             new_prior = (tuning.inflate * pooled(doubt) / (1 - share)).clamp_min(_LEAST_VARIANCE)
             mean = mean + tuning.mean_damping * is_surer * (new_mean - mean)
             prior = prior + tuning.prior_damping * is_surer * (new_prior - prior)
-            left = frames - respond(estimate, mean)
+            left = frames - echo_as_solved(link, estimate, mean, frames, noise_var)
             change, new_variance = self._linear(estimate, left, noise_var, prior)
             # Unbiased symbols have a power of one plus their errors', so a divergence shows.
             is_sound = mean_power(mean + change) <= ceiling

@@ -40,6 +40,24 @@ def is_small(link: Link) -> bool:
     return link.tx_antennas * link.grid.size <= _EXACT_UP_TO
 
 
+def _cheapest(link: Link, estimate: Channel, frames: Tensor, noise_var: Tensor) -> Operator:
+    """The estimate on the link's samples, as a band matrix if the noise in `frames` hides that."""
+    dtype, modulation = resolving_dtype(frames, noise_var), modulation_of(link.waveform)
+    channel = estimate.operator(dtype, modulation)
+    if dtype == torch.complex64 and all_true(noise_share(frames, noise_var) > _LEAST_NOISE):
+        return estimate.kept((modulation, "band matrix"), partial(as_band_matrix, channel))
+    return channel
+
+
+def echo_as_solved(
+    link: Link, estimate: Channel, symbols: Tensor, frames: Tensor, noise_var: Tensor
+) -> Tensor:
+    """H · `symbols`, by the fast form of H that `LMMSE` uses on `frames`."""
+    samples = link.waveform.modulate(symbols.to(resolving_dtype(frames, noise_var)))
+    echo = _cheapest(link, estimate, frames, noise_var).apply(samples)
+    return link.waveform.demodulate(echo).to(frames.dtype)
+
+
 @dataclass(frozen=True)
 class _NormalEquations:
     """D HᴴC⁻¹H D + σ²I on time samples, with `noise` σ² as [..., 1, 1]."""
@@ -55,11 +73,11 @@ class _NormalEquations:
         cls, link: Link, estimate: Channel, frames: Tensor, noise_var: Tensor
     ) -> tuple["_NormalEquations", Tensor]:
         """Those for `frames`, and roughly the symbols' mean square error [..., tx, 1, 1]."""
-        dtype, modulation = resolving_dtype(frames, noise_var), modulation_of(link.waveform)
-        channel, like = estimate.operator(dtype, modulation), frames[..., 0].to(dtype)
-        noise = noise_var.to(dtype.to_real())[..., None, None]
-        if dtype == torch.complex64 and all_true(noise_share(frames, noise_var) > _LEAST_NOISE):
-            channel = estimate.kept((modulation, "band matrix"), partial(as_band_matrix, channel))
+        dtype, channel = (
+            resolving_dtype(frames, noise_var),
+            _cheapest(link, estimate, frames, noise_var),
+        )
+        like, noise = frames[..., 0].to(dtype), noise_var.to(dtype.to_real())[..., None, None]
         spectrum = estimate.kept(
             (link, dtype, like.ndim), lambda: ShortTimeSpectrum.of(link, channel, like)
         )

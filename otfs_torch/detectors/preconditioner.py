@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -36,6 +37,10 @@ class ShortTimeSpectrum:
             grams.append(_gram(torch.fft.fft(echoes.unflatten(-1, (N, M))).movedim(0, -3)))
         return cls(M, grams)
 
+    @cached_property
+    def _blurred(self) -> list[Tensor]:
+        return [_smoothed(gram, self.block) for gram in self.grams]
+
     def inverse(self, noise: Tensor, like: Tensor) -> Operator:
         """Divides by that + σ² on sine-windowed blocks, for `noise` σ² as [..., 1, 1]."""
         M, size = self.block, self.grams[0].shape[-1]
@@ -45,9 +50,9 @@ class ShortTimeSpectrum:
         # The two windows' squares must sum to one, which sines do only in blocks of an even size.
         total = sine.roll(-shifts[0]).square() + sine.roll(-shifts[1]).square()
         terms = []
-        for shift, gram in zip(shifts, self.grams, strict=True):
+        for shift, gram in zip(shifts, self._blurred, strict=True):
             window = Scale((sine * total.roll(shift).rsqrt()).to(like))
-            divide = in_frequency(M, Mix(_inverse(_smoothed(gram, M), noise.detach()).to(like)))
+            divide = in_frequency(M, Mix(_inverse(gram, noise.detach()).to(like)))
             terms.append(Chain([Roll(shift), window, divide, window, Roll(-shift)]))
         return Sum(terms)
 

@@ -15,6 +15,7 @@ from otfs_torch.link.pilots import Learned
 from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import RemembersOptions
 from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.lattices import Lattice
 from otfs_torch.sensing.measure import (
     AidedObservation,
     SymbolErrors,
@@ -163,10 +164,14 @@ class PathEstimator(Estimator):
         """The paths that take `data` for what was sent; see `measure_with_data`."""
         link = self.link
         data = data.reshape(-1, link.tx_antennas, *link.grid.shape)
-        measurement = measure_with_data(link, seen, data, doubt)
+        measurement = measure_with_data(link, seen, data, doubt, self._only_points())
         size = max(1, _VALUES_AT_ONCE // measurement.dictionary.size)
         starts = range(0, len(measurement), size)
         return Fit.join([self.fit_paths(measurement[i : i + size]) for i in starts])
+
+    def _only_points(self) -> Lattice | None:
+        """The lattice on which all its paths lie, if there is one."""
+        return None
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         """The paths of each frame of `measurement`."""

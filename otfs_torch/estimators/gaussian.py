@@ -8,7 +8,7 @@ from otfs_torch.linalg.tensors import unit_probe
 from otfs_torch.link.link import Link
 from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
-from otfs_torch.sensing.lattices import finest_lattice
+from otfs_torch.sensing.lattices import Lattice, finest_lattice
 from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.sensing.solvers.groups import Groups
 
@@ -31,6 +31,9 @@ class GaussianEstimator(PathEstimator):
             link, delay_oversampling, doppler_oversampling, _DEFAULT_POINTS
         )
 
+    def _only_points(self) -> Lattice | None:
+        return self.lattice
+
     def _problems(self, measurement: Measurement) -> tuple[Groups, list[Groups]]:
         """The measurement on the lattice, whole and in parts that fit into the cache."""
         dictionary = measurement.dictionary
@@ -40,8 +43,11 @@ class GaussianEstimator(PathEstimator):
             basis = principal_basis(table.flatten(1, 2), dictionary.negligible).to(table)
             return basis, table @ basis[:, None]
 
-        basis, table = dictionary.memo(("compact", self.lattice), compact)
-        values = product(measurement.values, basis)
+        if dictionary.spans == self.lattice:
+            table, values = dictionary.table(self.lattice), measurement.values
+        else:
+            basis, table = dictionary.memo(("compact", self.lattice), compact)
+            values = product(measurement.values, basis)
         groups = Groups.of(table, values, measurement.noise, self._across_rx, self._across_tx)
         return groups, groups.split(max(1, _VALUES_AT_ONCE // table[0].numel()))
 

@@ -1,6 +1,7 @@
 """Turbo estimation."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EP
-from otfs_torch.detectors.lmmse import LMMSE
+from otfs_torch.detectors.lmmse import LMMSE, echo_as_solved
 from otfs_torch.detectors.soft_bits import honest_logits
 from otfs_torch.estimators.base import Estimator, refusing_gradients
 from otfs_torch.estimators.sbl import RGBL
@@ -74,7 +75,10 @@ class Turbo(Estimator):
         self.estimator = path_based(link, RGBL(link) if estimator is None else estimator)
         self.rounds = checks.whole("rounds", rounds, 0)
         self.linear = LMMSE(link, tolerance=0.1)
-        self.detector = EP(link, rounds=2) if detector is None else detector
+        self.detector = EP(link, rounds=2, tolerance=0.1) if detector is None else detector
+        # With more streams than antennas, or in a tiny frame, many frames of symbols fit.
+        is_tiny = link.grid.size < _BINS_A_GAIN * link.tx_antennas * link.spread.cells
+        self._is_crowded = link.tx_antennas > (1 if is_tiny else link.rx_antennas)
 
     @torch.no_grad()
     def _soft_symbols(
@@ -90,18 +94,18 @@ class Turbo(Estimator):
             for x in link.constellation.moments(logits)
         )
         probe = unit_probe(mean.shape[-3:], mean)
-        missed = self._missed(estimate, seen, probe * link.data_mask.to(mean.device))
+        received, symbols = Received.data(link, seen), probe * link.data_mask.to(mean.device)
+        echo = partial(
+            echo_as_solved, link, estimate, frames=received.frames, noise_var=received.noise_var
+        )
+        # What `LMMSE` gets wrong of a probe lies in the fades, as true errors do.
+        noise = _unit_noise(link.waveform, link.rx_antennas, symbols, seed=1)
+        noisy = echo(symbols) + received.noise_var.sqrt()[:, None, None, None] * noise
+        missed = symbols - self.linear.detect(estimate, noisy, received.noise_var).scaled
         in_row = link.data_mask.sum(-1, keepdim=True).clamp_min(1).to(mean.device)
         level = (power(missed).sum(-1, keepdim=True) / in_row).clamp_min(1e-12)
-        heard = power(respond(estimate, variance.sqrt() * probe)).mean((1, 2, 3))
+        heard = power(echo(variance.sqrt() * probe)).mean((1, 2, 3))
         return mean, SymbolErrors((variance / level).sqrt() * missed, heard)
-
-    def _missed(self, estimate: Channel, seen: Observation, symbols: Tensor) -> Tensor:
-        """What `LMMSE` gets wrong of `symbols`. Like true errors, it lies in the fades."""
-        link, noise_var = self.estimator.link, torch.as_tensor(seen.noise_var)
-        noise = _unit_noise(link.waveform, link.rx_antennas, symbols, seed=1)
-        heard = respond(estimate, symbols) + noise_var.sqrt()[:, None, None, None] * noise
-        return symbols - self.linear.detect(estimate, heard, noise_var).scaled
 
     def _unexplained(self, fit: Fit, data: Tensor, seen: Observation) -> Tensor:
         """The power [B] in a received bin that `fit` and the soft symbols `data` leave over."""
@@ -146,7 +150,8 @@ class Turbo(Estimator):
 
     def forward(self, seen: Observation) -> Channel:
         inner = self.estimator
-        if not self.rounds:
+        # Without a code, nothing tells a crowded frame's wrong symbols from the right ones.
+        if not self.rounds or (self._is_crowded and inner.link.coder is None):
             return inner(seen)
         flat = with_one_batch_axis(inner.link, seen)
         noise = torch.as_tensor(flat.noise_var)
@@ -169,16 +174,14 @@ class Turbo(Estimator):
         frames of that channel. A `start` that is much farther from it speaks against it.
         """
         link, inner = self.estimator.link, self.estimator
-        # With more streams than antennas, or in a tiny frame, many frames of symbols fit.
-        is_tiny = link.grid.size < _BINS_A_GAIN * link.tx_antennas * link.spread.cells
-        is_crowded = link.tx_antennas > (1 if is_tiny else link.rx_antennas)
-        if is_crowded and link.coder is None:  # and nothing tells a wrong one from the right one
-            return torch.ones_like(unknown, dtype=torch.bool)
+        is_crowded = self._is_crowded
         is_lost = unknown > (_KNOWN if is_crowded else _UNKNOWN)
         is_suspect = ~is_lost & ((unknown > _KNOWN) | is_crowded)
         if not any_true(is_suspect):
             return is_lost
-        found = inner.to_channel(fit, seen)
+        suspects = indices_of(is_suspect)
+        seen, start = seen.of_frames(suspects), start.of_frames(suspects)
+        found = inner.to_channel(fit[suspects], seen)
         probe = unit_probe((link.tx_antennas, *link.grid.shape), fit.gain)
 
         def distance(other: Channel) -> Tensor:
@@ -186,8 +189,10 @@ class Turbo(Estimator):
 
         usual = [distance(inner(_simulated(link, found, seen, seed))) for seed in range(_REPLAYS)]
         # The less can be known of the symbols, the less a false alarm loses.
-        limit = _TOO_FAR * (0.5 if is_crowded else 1 - unknown) * torch.stack(usual).mean(0)
-        return is_lost | (is_suspect & (distance(start) > limit))
+        limit = (
+            _TOO_FAR * (0.5 if is_crowded else 1 - unknown[suspects]) * torch.stack(usual).mean(0)
+        )
+        return is_lost.index_copy(0, suspects, distance(start) > limit)
 
 
 def _unit_noise(waveform: Waveform, antennas: int, like: Tensor, seed: int) -> Tensor:

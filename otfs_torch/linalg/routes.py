@@ -15,6 +15,7 @@ from otfs_torch.linalg.operators import (
     Chain,
     FilterBank,
     Operator,
+    Roll,
     Scale,
     Sum,
     Transposed,
@@ -190,6 +191,42 @@ def _as_band(bank: FilterBank) -> Operator:
     return Sum(terms)
 
 
+def _is_same(one: Operator, other: Operator) -> bool:
+    match one, other:
+        case Scale(), Scale():
+            return one.weights.shape == other.weights.shape and torch.equal(
+                one.weights, other.weights
+            )
+        case Transposed(), Transposed():
+            return _is_same(one.operator, other.operator)
+    return isinstance(one, Roll) and isinstance(other, Roll) and one == other
+
+
+def _side_by_side(one: Tensor, other: Tensor, axis: int) -> Tensor:
+    batch = torch.broadcast_shapes(one.shape[:axis], other.shape[:axis])
+    return torch.cat([x.expand(*batch, *x.shape[axis:]) for x in (one, other)], axis)
+
+
+def _joined(one: Operator, other: Operator) -> Operator | None:
+    """Their sum as one filter bank, if they differ in nothing but their banks' filters."""
+    match one, other:
+        case FilterBank(spectra, ramps, Tensor() as cycles), FilterBank(cycles=Tensor() as more):
+            if (spectra.shape[-1], ramps.shape[-1]) == (
+                other.spectra.shape[-1],
+                other.ramps.shape[-1],
+            ):
+                parts = (spectra, other.spectra, -2), (ramps, other.ramps, -2), (cycles, more, -1)
+                return FilterBank(*starmap(_side_by_side, parts))
+        case Transposed(), Transposed() if inner := _joined(one.operator, other.operator):
+            return Transposed(inner)
+        case Chain(), Chain() if len(one.steps) == len(other.steps):
+            pairs = list(zip(one.steps, other.steps, strict=True))
+            differing = [i for i, pair in enumerate(pairs) if not _is_same(*pair)]
+            if len(differing) == 1 and (inner := _joined(*pairs[differing[0]])):
+                return Chain([inner if i in differing else x for i, x in enumerate(one.steps)])
+    return None
+
+
 def as_band_matrix(operator: Operator) -> Operator:
     """`operator` to about −70 dB, in the form that is cheapest to apply again and again."""
     match operator:
@@ -199,6 +236,8 @@ def as_band_matrix(operator: Operator) -> Operator:
             return as_band_matrix(operator.whole())
         case Chain():
             return Chain(list(map(as_band_matrix, operator.steps)))
+        case Sum([one, other]) if joined := _joined(one, other):
+            return as_band_matrix(joined)
         case Sum():
             return Sum(list(map(as_band_matrix, operator.terms)))
         case Transposed():

@@ -23,9 +23,11 @@ class Dictionary:
         error: the share of an atom's energy by which it may be wrong.
         is_shared: whether all frames have the same atoms.
         negligible: the share of a lattice's energy in directions that are not worth measuring.
+        spans: the lattice that it holds for, if its coordinates span no more than that one's atoms.
     """
 
     negligible = 1e-6
+    spans: Lattice | None = None
 
     def __init__(self, like: Tensor, size: int, error: float, is_shared: bool) -> None:
         self.like, self.size, self.is_shared = like.new_empty(0), size, is_shared

@@ -16,6 +16,7 @@ from otfs_torch.sensing.dictionary import Dictionary, Measurement
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolation.series import InterpolatedDictionary
 from otfs_torch.sensing.interpolation.skeleton import compressed
+from otfs_torch.sensing.lattices import Lattice
 from otfs_torch.sensing.reading import has_coloured_leakage, reading_of
 
 _ODD_POWER = 30  # times a channel's mean, or one over that
@@ -133,12 +134,17 @@ def measure_alike(
 
 
 def measure_with_data(
-    link: Link, seen: Observation, data: Tensor, doubt: SymbolErrors | None = None
+    link: Link,
+    seen: Observation,
+    data: Tensor,
+    doubt: SymbolErrors | None = None,
+    lattice: Lattice | None = None,
 ) -> Measurement:
     """The received pilot and data, taking `data` [B, tx, M, N] for what was sent.
 
     With `doubt` they are soft symbols, and the least-squares fit to the result is a step of
     expectation maximisation: their errors count as symbols that were sent and not heard.
+    With a `lattice`, only the atoms of its points will be asked for.
     """
     received = Received.pilot(link, seen).flat()
     noise = received.noise_var + (doubt.power if doubt else 0)
@@ -154,5 +160,5 @@ def measure_with_data(
     soundings = [Sounding(waveform, sent * scale) for waveform, sent, _ in parts]
     exact = DirectDictionary(link.grid, soundings, is_shared=False)
     values = exact.read([frames * scale for *_, frames in parts])
-    found = (exact, values) if is_trainable(link) else compressed(link, exact, values)
+    found = (exact, values) if is_trainable(link) else compressed(link, exact, values, lattice)
     return Measurement.of(*found, noise / total)

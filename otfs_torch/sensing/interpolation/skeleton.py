@@ -12,7 +12,7 @@ from torch import Tensor
 from otfs_torch.linalg.solvers import loaded_cholesky
 from otfs_torch.linalg.tensors import energy, unit_probe
 from otfs_torch.link.link import Link, cache_of
-from otfs_torch.sensing.dictionary import Dictionary, product
+from otfs_torch.sensing.dictionary import Dictionary, principal_basis, product
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolation.series import InterpolatedDictionary, Subspace
 from otfs_torch.sensing.lattices import Lattice
@@ -32,16 +32,20 @@ class Skeleton:
     to_basis: Tensor
 
 
-def _skeleton(link: Link) -> Skeleton | None:
+def _skeleton(link: Link, lattice: Lattice | None) -> Skeleton | None:
     from scipy.linalg import qr  # slow to import
 
     probe = unit_probe((1, 1, *link.grid.shape), link.layout.pilot) / link.grid.size**0.5
     exact = DirectDictionary(link.grid, [Sounding(link.waveform, probe)])
-    subspace = Subspace.fit(exact, link.spread.cover, _LOSS)
+    subspace = cache_of(link)("operators", lambda: Subspace.fit(exact, link.spread.cover, _LOSS))
     is_longer = link.layout.waveform.grid.size > link.grid.size
     if subspace is None or is_longer or _BINS_A_PATH * subspace.basis.shape[1] > link.grid.size:
         return None
     places = torch.cartesian_prod(subspace.delay.nodes(), subspace.doppler.nodes()).T[:, None]
+    if lattice is not None:  # its points span far fewer operators than all that a search may reach
+        places = torch.stack(lattice.points(probe.device))
+        table = InterpolatedDictionary(subspace, probe).atoms(*places)[:, :, 0]
+        subspace = subspace.times(principal_basis(table, _LOSS)[0])
     atoms = InterpolatedDictionary(subspace, probe).atoms(*places)[0, :, 0]
     chosen = qr(atoms.T.numpy(), mode="r", pivoting=True)[1][: atoms.shape[1]]
     delay, doppler = places[..., chosen]
@@ -87,16 +91,27 @@ class MixedDictionary(Dictionary):
         return matched.unflatten(1, (-1, self._tx)).mT
 
     def select(self, frames: Tensor | slice) -> Dictionary:
-        return MixedDictionary(self._shared, self._mix[frames], self._tx)
+        chosen = MixedDictionary(self._shared, self._mix[frames], self._tx)
+        chosen.spans = self.spans
+        return chosen
 
 
-def compressed(link: Link, exact: DirectDictionary, values: Tensor) -> tuple[Dictionary, Tensor]:
-    """A cheap stand-in for the `exact` atoms, and `values` [B, rx, R] in its coordinates."""
-    skeleton = None if values.is_meta else cache_of(link)("skeleton", lambda: _skeleton(link))
+def compressed(
+    link: Link, exact: DirectDictionary, values: Tensor, lattice: Lattice | None = None
+) -> tuple[Dictionary, Tensor]:
+    """A cheap stand-in for the `exact` atoms, and `values` [B, rx, R] in its coordinates.
+
+    With a `lattice` it holds for the atoms of its points alone.
+    """
+    skeleton = (
+        None
+        if values.is_meta
+        else cache_of(link)(("skeleton", lattice), lambda: _skeleton(link, lattice))
+    )
     if skeleton is None:
         return exact, values
     shared = cache_of(link)(
-        ("skeleton", values.dtype, values.device),
+        ("skeleton", lattice, values.dtype, values.device),
         lambda: InterpolatedDictionary(skeleton.subspace, values),
     )
     places = skeleton.delay.to(values.device), skeleton.doppler.to(values.device)
@@ -117,4 +132,5 @@ def compressed(link: Link, exact: DirectDictionary, values: Tensor) -> tuple[Dic
             torch.linalg.solve_triangular(factor, rows @ values[own].mH, upper=False).mH
         )
     dictionary = MixedDictionary(shared, torch.cat(mixes), link.tx_antennas)
+    dictionary.spans = lattice
     return dictionary, torch.cat(coordinates).resolve_conj()
