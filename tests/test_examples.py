@@ -58,3 +58,9 @@ def test_the_notebook_runs_to_its_figure(tmp_path, monkeypatch):
     names = run_notebook(EXAMPLES / "new_estimator.ipynb", tmp_path, monkeypatch)
     assert (names["nmse"].learned_prior < names["nmse"].wiener).all()
     assert Path("runs/notebook/nmse.png").exists()
+
+
+@pytest.mark.usefixtures("_importable")
+def test_a_receiver_gains_from_learning_its_pilot_too(tmp_path, monkeypatch):
+    ber = run_notebook(EXAMPLES / "pilot_and_receiver.ipynb", tmp_path, monkeypatch)["board"].ber
+    assert ber["together"] < 0.9 * ber["alone"]

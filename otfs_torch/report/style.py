@@ -52,6 +52,11 @@ _ESTIMATORS = {
     "unrolled_sbl": ("#d7191c", "*", True),
     "unrolled_mmle": ("#a50f15", "*", False),
     "learned_hybrid": ("#f4631e", "P", False),
+    "matched_filter": ("#555555", "1", True),
+    "cnn": ("#b15928", "2", True),
+    "cnn_gaussian": ("#b15928", "3", True),
+    "transformer": ("#e7298a", "8", True),
+    "learned_pilot": ("#1b7837", "4", True),
     "ignore_squint": ("#555555", "x", True),
     "closed_form": ("#555555", "+", True),
 }
