@@ -18,5 +18,5 @@ hydra:
   sweeper:
     params:
       fault: amplifier,phase_noise,frequency_offset,timing_offset,iq_imbalance,adc
-      severity: 0,1,2
+      ++severity: 0,1,2
       pilots: exclusive,chirp,superimposed
