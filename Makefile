@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test checks pytest soak radio-test oldest docs bench weights rivals tune leaderboard reproduce
+.PHONY: run test test-slow checks pytest soak radio-test oldest docs bench weights rivals tune leaderboard reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
@@ -18,7 +18,10 @@ checks: .venv/installed
 	$(BIN)/mkdocs build --strict
 
 pytest: .venv/installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
+
+test-slow: .venv/installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
 
 # What must be true on any link, on hundreds of drawn ones. make soak LINKS=300:600 draws others.
 LINKS ?= 0:300

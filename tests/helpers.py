@@ -44,6 +44,8 @@ PILOTS = {
 MORE_PILOTS = {"superimposed": ot.pilots.Superimposed(), "scattered": ot.pilots.Scattered()}
 ESTIMATORS = [name for name in ot.estimators.__all__ if name not in ("Estimator", "Stateful")]
 OTFS_ESTIMATORS = [name for name in ESTIMATORS if name != "Interpolation"]
+# Untrained, both give the image of taps. That is smeared where a pilot's echoes are not orthogonal.
+MATCHED_FILTERS = {"MatchedFilter", "CNN"}
 DETECTORS = [ot.detectors.LMMSE, ot.detectors.TFLMMSE, ot.detectors.MessagePassing, ot.detectors.EP]
 # A small, quick board for the tests of the commands.
 SMALL = "+exp=zak_hybrid grid.delay_bins=16 grid.doppler_bins=8 pilot_snr_db=[10] data_snr_db=[10]"

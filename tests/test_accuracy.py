@@ -12,6 +12,8 @@ from otfs_torch.benchmark.experiments.setup import Setup
 from otfs_torch.sensing.measure import measure
 from tests.helpers import decibels, experiment, relative_error, simulator, vector
 
+pytestmark = pytest.mark.slow
+
 
 def board(overrides, frames):
     nmse_only = [] if "detectors" in overrides else ["detectors=[]"]

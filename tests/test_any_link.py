@@ -123,6 +123,7 @@ def check_estimators(case):
 @pytest.mark.parametrize("check", [check_detectors, check_estimators])
 @pytest.mark.parametrize("seed", LINKS)
 @torch.no_grad()
+@pytest.mark.slow
 def test_a_drawn_link_gives_sound_figures(seed, check):
     case = drawn(seed)
     link = case.link

@@ -70,10 +70,14 @@ def test_untrained_unrolled_ep_is_ep():
         ),
         (RECEIVER, ("neural_receiver", "")),
         (f"{RECEIVER} model.learned_pilot=true", ("neural_receiver", "")),
-        ("model=learned_pilot pilots=embedded", ("learned_pilot", "lmmse")),
+        (
+            "model=learned_pilot pilots=embedded training.data_snr_db=[3,3]",
+            ("learned_pilot", "lmmse"),
+        ),
         ("model=[cnn,unrolled_ep,learned_pilot]", ("cnn_unrolled_ep_learned_pilot", "")),
     ],
 )
+@pytest.mark.slow
 def test_any_part_trains_and_its_checkpoint_gives_its_row_again(model, row, command):
     command("train", SMALL, BRIEF, "estimators=[]", model, "out=a")
     link = [x for x in model.split() if not x.startswith("model") or "._target_" in x]

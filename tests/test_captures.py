@@ -29,6 +29,7 @@ def found_bits():
 
 
 @pytest.mark.parametrize(("waveform", "L"), [("sampled", 0), ("prefixed", 5)])
+@pytest.mark.slow
 def test_eight_frames_come_back_from_a_radios_raw_file(waveform, L, command):
     rng, duration = np.random.default_rng(0), 24 * (64 + L)
     bits, sent = radio.frames(rng, 8, L)
@@ -46,6 +47,7 @@ def test_eight_frames_come_back_from_a_radios_raw_file(waveform, L, command):
 
 
 @pytest.mark.parametrize("preamble", [False, True])
+@pytest.mark.slow
 def test_frames_are_found_at_5_db(preamble, command):
     command("generate", SAMPLED, f"transmit=sent.npy domain=time frames=4 preamble={preamble}")
     rng = np.random.default_rng(1)
@@ -72,6 +74,7 @@ def test_pure_noise_holds_no_frame(preamble, command):
         ("sent.npz", "waveform=ofdm pilots=scattered preamble=true"),
     ],
 )
+@pytest.mark.slow
 def test_a_file_played_in_a_loop_gives_its_link_and_its_ber(file, link, command):
     common = (
         f"+exp=zak_embedded grid.delay_bins=32 grid.doppler_bins=16 {link} domain=time frames=3"
@@ -133,6 +136,7 @@ MISFITS = {
 
 
 @pytest.mark.parametrize("name", MISFITS)
+@pytest.mark.slow
 def test_a_frame_that_does_not_fit_is_marked_with_its_cause(name, command):
     samples, settings, words = MISFITS[name]
     np.save("r.npy", samples())
@@ -159,6 +163,7 @@ def test_a_matlab_variable_fs_explains_a_misfit_and_lets_sync_mend_it(command):
         "data_snr_db=[20] pilots=block",
     ],
 )
+@pytest.mark.slow
 def test_good_frames_are_not_flagged_however_weak_or_faded(settings, command):
     link = f"{SAMPLED} grid.delay_bins=32 grid.doppler_bins=16 {settings}"
     command("generate", link, "file=f.h5 frames=24")

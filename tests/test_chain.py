@@ -87,6 +87,7 @@ def test_a_waveform_impairment_receiver_and_metric_share_a_board_with_the_built_
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_each_joins_a_board_by_one_override_and_the_folder_goes_on(command):
     Path("four_parts.py").write_text(PARTS)
     mine = ["waveform.SingleCarrier", "impairments.mine.HardLimiter", "estimators.blind.Blind"]
@@ -377,6 +378,7 @@ def test_a_bayesian_estimator_hands_on_the_variance_of_its_error(name, antennas)
     assert np.isnan(found.stated[1])
 
 
+@pytest.mark.slow
 def test_what_the_receiver_assumes_does_not_move_the_guard(command):
     board = "+exp=zak_embedded estimators=[newton,perfect] data_snr_db=[25] frames=4"
     for out, words in {"a": "", "b": "receiver.max_delay=1e-6", "c": "link.max_delay=1e-6"}.items():

@@ -8,6 +8,7 @@ from tests.helpers import ESTIMATORS
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow
 def test_every_built_in_estimator_passes(name):
     options = {"rounds": 2} if name == "Turbo" else {}  # its eight take a minute
     ot.testing.check_estimator(getattr(ot.estimators, name), **options)

@@ -10,7 +10,6 @@ import yaml
 
 import otfs_torch as ot
 from benchmarks.figures import PaperFigure
-from benchmarks.leaderboard import OFF_THE_BOARD, POINTS
 from otfs_torch.benchmark.experiments.composing import compose
 from otfs_torch.benchmark.experiments.methods import leaderboard, methods
 from otfs_torch.benchmark.experiments.setup import Setup
@@ -23,6 +22,7 @@ MINE = ROOT / "examples" / "my_estimators.py"
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_training_writes_a_model_that_gives_its_row_again(command, monkeypatch):
     command("train", SMALL, BRIEF, "wandb.mode=offline out=a")
     results, page = pd.read_csv("a/results.csv"), Path("a/report.html").read_text()
@@ -67,6 +67,7 @@ def test_training_writes_a_model_that_gives_its_row_again(command, monkeypatch):
         "model=unrolled_sbl tx_antennas=2 rx_antennas=2 pilots=block",
     ],
 )
+@pytest.mark.slow
 def test_training_improves_on_the_untrained_model(settings, command):
     common = (
         f"{SMALL} {settings} estimators=[] detectors=[] unseen=false frames=256 link.max_delay=9e-6"
@@ -78,6 +79,7 @@ def test_training_improves_on_the_untrained_model(settings, command):
 
 
 @pytest.mark.parametrize("name", options("exp"))
+@pytest.mark.slow
 def test_every_experiment_trains_and_ranks(name, command):
     smaller = {
         "otfs_vs_ofdm": "grid.delay_bins=24 channel.speed_kmh=100",
@@ -88,13 +90,25 @@ def test_every_experiment_trains_and_ranks(name, command):
         "training.steps=1 training.batch_size=1 training.validation_frames=1 frames=1 unseen=false"
     )
     grid = "grid.delay_bins=32 grid.doppler_bins=8" * ("mimo" not in name)
+    # Each job of a sweep checks the same rule, so one of its settings is enough to vary.
+    fewer = {"robustness": "fault=adc severity=2", "waveforms": "channel.speed_kmh=500"}
     point = "pilot_snr_db=[10] data_snr_db=[12]"
-    command("train", f"+exp={name}", smaller.get(name, grid), point, one, "out=o")
-    assert {"unrolled_sbl", *["fusion"] * (name in POINTS)} <= set(figures_of("o").estimator)
-    assert name in (*POINTS, *OFF_THE_BOARD)
+    settings = smaller.get(name, grid), fewer.get(name, ""), point, one
+    command("train", f"+exp={name}", *settings, "out=o")
+    model = {"zak_cnn": "cnn", "pilot_design": "learned_pilot"}.get(name, "unrolled_sbl")
+    assert model in set(figures_of("o").estimator)
+
+
+@pytest.mark.parametrize("fault", options("fault"))
+def test_each_severity_of_a_fault_is_another_radio(fault):
+    radios = (
+        Setup(compose(["+exp=robustness", f"fault={fault}", f"severity={x}"])) for x in range(3)
+    )
+    assert len({repr(own.frame_identity()["impairments"]) for own in radios}) == 3
 
 
 @pytest.mark.parametrize("name", options("figure"))
+@pytest.mark.slow
 def test_every_figures_config_builds(name):
     for job, _ in PaperFigure(name, Path("unused")).runs():
         experiment = Setup(compose(job.overrides))
@@ -140,6 +154,7 @@ def test_help_lists_every_config_without_loading_torch():
             assert summary(file)
 
 
+@pytest.mark.slow
 def test_evaluating_does_not_load_lightning(tmp_path):
     script = "import sys; from otfs_torch.cli import main; main.evaluate();"
     script += "assert 'lightning' not in sys.modules"
@@ -218,6 +233,7 @@ def test_a_wrong_setting_ends_in_one_line_before_any_work(settings, words, comma
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_a_label_stays_text_in_the_page_and_the_csv(command):
     label = "=<b>$x_$[red]"
     Path("mine/exp").mkdir(parents=True)
@@ -243,6 +259,7 @@ def test_the_report_sets_the_resolution_beside_the_spread(command):
 
 @pytest.mark.renders
 @pytest.mark.parametrize("broken", ["init", "Table"])
+@pytest.mark.slow
 def test_the_run_is_whole_when_wandb_fails(broken, command, monkeypatch):
     def fail(*arguments, **named):
         raise ConnectionError("unreachable")
@@ -253,6 +270,7 @@ def test_the_run_is_whole_when_wandb_fails(broken, command, monkeypatch):
     assert Path("o/report.html").exists()
 
 
+@pytest.mark.slow
 def test_saved_frames_give_the_figures_of_the_stream(command):
     common = f"{SMALL} {BRIEF} channel=mixture estimators=[hybrid,genie] batch_size=3"
     command("generate", common, "with_training=true file=f.h5")

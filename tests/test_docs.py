@@ -39,6 +39,7 @@ def test_python_blocks_run(page, capsys):
         ]
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_run(command):
     makefile = (ROOT / "Makefile").read_text()
     for program, *words in commands(ROOT / "README.md"):

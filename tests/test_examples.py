@@ -24,6 +24,7 @@ def test_an_example_is_short_and_imports_nothing_private(name):
 
 
 @pytest.mark.usefixtures("_importable")
+@pytest.mark.slow
 def test_lista_trained_from_python_beats_ista_and_its_checkpoint_ranks(command):
     found = runpy.run_path(str(EXAMPLES / "lista.py"), run_name="__main__")
     nmse = found["board"].set_index(["estimator", "pilot_snr_db"]).nmse_db
@@ -54,6 +55,7 @@ def test_the_example_layout_serves_path_based_estimators(command):
     assert figures_of("o").ber.item() < 0.01
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_to_its_figure(tmp_path, monkeypatch):
     names = run_notebook(EXAMPLES / "new_estimator.ipynb", tmp_path, monkeypatch)
     assert (names["nmse"].learned_prior < names["nmse"].wiener).all()
@@ -61,6 +63,7 @@ def test_the_notebook_runs_to_its_figure(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("_importable")
+@pytest.mark.slow
 def test_a_receiver_gains_from_learning_its_pilot_too(tmp_path, monkeypatch):
     ber = run_notebook(EXAMPLES / "pilot_and_receiver.ipynb", tmp_path, monkeypatch)["board"].ber
     assert ber["together"] < 0.9 * ber["alone"]

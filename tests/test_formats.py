@@ -42,6 +42,7 @@ def test_old_checkpoints_give_their_figures_on_the_stream_and_on_old_frames(fram
 
 
 @pytest.mark.usefixtures("sample")
+@pytest.mark.slow
 def test_an_old_run_merges_and_grows(command):
     command("report", "run --out o")
     assert_as_recorded("o")

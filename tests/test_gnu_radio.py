@@ -9,6 +9,8 @@ import pytest
 
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def python_with_gnu_radio():
     for python in (sys.executable, "/usr/bin/python3"):

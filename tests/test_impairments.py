@@ -169,6 +169,7 @@ def test_an_amplifier_ruins_a_point_and_spares_a_chirp():
 RADIO = f"{SMALL} estimators=[sbl,genie] impairments=[amplifier,phase_noise,timing_offset,adc]"
 
 
+@pytest.mark.slow
 def test_a_board_resumes_and_is_saved_with_its_impairments(command):
     command("evaluate", RADIO, "frames=6 out=whole")
     for frames in (2, 6):

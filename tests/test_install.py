@@ -9,6 +9,8 @@ import pytest
 
 from tests.helpers import ROOT, figures_of
 
+pytestmark = pytest.mark.slow
+
 SOURCES = ("otfs_torch", "conf", "pyproject.toml", "README.md", "LICENSE")
 
 

@@ -9,7 +9,6 @@ import torch
 
 import otfs_torch as ot
 from benchmarks import train_fusion
-from benchmarks.train_shipped import MODELS
 from tests.helpers import SMALL, decibels, experiment, figures_of, relative_error, simulator
 
 
@@ -23,18 +22,21 @@ def nmses(settings, count, levels, *estimators):
 
 
 @pytest.mark.parametrize("channel", ["veh_a", "veh_a_jakes", "random_delays"])
+@pytest.mark.slow
 def test_fusion_is_never_behind_the_better_of_its_parts(channel):
     kinds = ot.estimators.Fusion, ot.estimators.Newton, ot.estimators.SBL
     fusion, *parts = nmses(f"+exp=zak_hybrid channel={channel}", 64, (0, 30), *kinds)
     assert (fusion < np.min(parts, 0) + 0.2).all()
 
 
+@pytest.mark.slow
 def test_fusion_keeps_up_with_newton_on_a_few_equal_paths():
     kinds = ot.estimators.Fusion, ot.estimators.Newton
     fusion, newton = nmses("+exp=dzt_data_aided", 48, [10], *kinds)
     assert fusion < newton + 0.1
 
 
+@pytest.mark.slow
 def test_fusion_notices_paths_on_whole_bins():
     fusion, newton = nmses("+exp=mimo_random", 64, [4], ot.estimators.Fusion, ot.estimators.Newton)
     assert fusion < newton - 3
@@ -58,6 +60,7 @@ def test_fusions_training_lowers_its_regret():
 
 
 @pytest.mark.parametrize(("channel", "margin"), [("veh_a", -0.5), ("random_delays", 0.5)])
+@pytest.mark.slow
 def test_unrolled_newton_gains_on_its_channel_and_stays_sound_elsewhere(channel, margin):
     kinds = lambda link: ot.load_model("unrolled_newton", link), ot.estimators.Newton
     learned, plain = nmses(f"+exp=zak_hybrid channel={channel}", 128, (0, 30), *kinds)
@@ -123,14 +126,15 @@ def test_bayes_is_skipped_where_it_cannot_sample(command):
 
 
 def test_shipped_models_join_a_board_without_training(command):
-    names = ",".join(MODELS)
+    models = ["unrolled_newton", "unrolled_sbl", "unrolled_mmle", "learned_hybrid", "transformer"]
+    names = ",".join(models)
     board = "+exp=zak_hybrid pilot_snr_db=[0] data_snr_db=[10] detectors=[] frames=16"
     command("evaluate", board, f"estimators=[mmle,{names},bayes] estimators.bayes.sweeps=60 out=o")
     results = pd.read_csv("o/results.csv")
     assert (results.estimator == "mmle").sum() == 1
     rows = results[results.test_channel == "veh_a"].set_index("estimator")
-    assert (rows.nmse_db[list(MODELS)] < rows.nmse_db["mmle"] - 1).all()
-    assert rows.nmse_db_other_paths[list(MODELS)].notna().all()
+    assert (rows.nmse_db[models] < rows.nmse_db["mmle"] - 1).all()
+    assert rows.nmse_db_other_paths[models].notna().all()
     assert rows.nmse_db["bayes"] < rows.nmse_db["unrolled_sbl"]
 
 
@@ -156,3 +160,27 @@ def test_a_model_that_training_spoils_keeps_its_first_weights_and_says_so(comman
     assert pd.read_csv("o/training.csv").step.tolist() == [0, 4, 6]
     assert " left" in printed.out
     assert Path("o/figures/training.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("settings", "model", "rival", "gain_db"),
+    [
+        ("+exp=zak_cnn data_snr_db=[15]", "cnn", "matched_filter", 9),
+        ("+exp=zak_hybrid waveform.pulse=gaussian pilot_snr_db=[10]", "cnn_gaussian", "wiener", 0),
+        ("+exp=pilot_design", "learned_pilot", "wiener", 20),
+    ],
+)
+def test_shipped_weights_gain_on_their_own_link(settings, model, rival, gain_db, command):
+    rows = f"estimators=[{model},{rival}] detectors=[] data_snr_db=[20] unseen=false frames=16"
+    command("evaluate", rows, settings, "out=o")
+    nmse = figures_of("o").set_index("estimator").nmse_db
+    assert nmse[model] < nmse[rival] - gain_db
+
+
+def test_the_shipped_detector_has_a_higher_rate_than_its_start(command):
+    board = "+exp=zak_hybrid estimators=[newton] pilot_snr_db=[15] data_snr_db=[10] frames=32"
+    command(
+        "evaluate", board, "detectors=[ep,unrolled_ep] detectors.ep.rounds=3 unseen=false out=o"
+    )
+    rate = figures_of("o").set_index("detector").rate
+    assert rate["unrolled_ep"] > rate["ep"]

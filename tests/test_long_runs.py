@@ -24,6 +24,8 @@ from otfs_torch.training.ranks import launched_rank
 from otfs_torch.training.settings import Training
 from tests.helpers import ROOT, SMALL, assert_same_figures, figures_of
 
+pytestmark = pytest.mark.slow
+
 BOARD = f"{SMALL} estimators=[hybrid,wiener] frames=12 batch_size=4"
 # Models that end their own process, or fail, as the environment tells them to.
 VICTIMS = """

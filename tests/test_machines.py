@@ -20,7 +20,7 @@ from otfs_torch.training.ranks import launched_rank
 from otfs_torch.training.settings import Training
 from tests.helpers import ROOT, SMALL, simulator
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 def fitted(model, source, learning_rate=8e-3, **options):

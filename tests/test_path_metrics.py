@@ -28,6 +28,7 @@ def test_matching_is_the_best_of_all_assignments():
 
 
 @pytest.mark.parametrize(("M", "N"), [(16, 8), (13, 7)])
+@pytest.mark.slow
 def test_one_targets_bounds_are_the_closed_forms_and_newton_reaches_them(M, N):
     spacing, rho, channel = 15e3, 10.0, ot.fading.Targets(5000, 40, 1e10, targets=1)
     waveform = ot.waveforms.Ideal(ot.Grid(M, N, spacing))
@@ -63,6 +64,7 @@ def test_dropping_the_hard_paths_does_not_win():
     assert np.isnan(taps.found)
 
 
+@pytest.mark.slow
 def test_the_radar_has_a_threshold(command):
     command("evaluate", "+exp=radar estimators=[newton] pilot_snr_db=[-26,-10] frames=16 out=o")
     low, high = figures_of("o").itertuples()

@@ -44,6 +44,7 @@ def faster(samples, ratio):
     return scipy.signal.resample(samples, round(len(samples) * ratio))
 
 
+@pytest.mark.slow
 def test_close_taps_give_the_same_paths_wherever_the_frame_starts(command):
     heard, found = np.convolve(faster(sent(command), 4), [1, 0.5j, 0.3]), []
     for lead in range(4):
@@ -63,6 +64,7 @@ def test_close_taps_give_the_same_paths_wherever_the_frame_starts(command):
 
 
 @pytest.mark.parametrize("ratio", [1, 2])
+@pytest.mark.slow
 def test_a_clock_50_ppm_off_does_no_harm(command, ratio):
     samples = sent(command, frames=10)
     save(faster(np.pad(samples, (0, 40_000 - len(samples))), ratio * (1 + 50e-6)))
@@ -70,6 +72,7 @@ def test_a_clock_50_ppm_off_does_no_harm(command, ratio):
 
 
 @pytest.mark.parametrize("file", ["s.sigmf-meta", "s.cf32", "s.sc16", "s.cs8"])
+@pytest.mark.slow
 def test_a_file_for_a_radio_peaks_below_one_and_reads_back(command, file):
     command("generate", LINK, f"transmit={file} frames=2 qam=16")
     with open_arrays(Path(file)) as contents:
@@ -96,6 +99,7 @@ def test_clipping_is_named(command):
 
 @pytest.mark.parametrize("hertz", [5e3, -41e3])
 @pytest.mark.parametrize("waveform", ["zak", "prefixed", "afdm"])
+@pytest.mark.slow
 def test_a_chirp_without_a_preamble_does_not_trade_time_for_frequency(command, waveform, hertz):
     samples = sent(command, f"+exp=zak_embedded waveform={waveform} pilots=superimposed")
     save(radio.through(samples, [(1, 0, 0.2), (0.4j, 1, -0.3)], 1536), hertz=hertz)
@@ -134,6 +138,7 @@ def test_swapped_branches_without_a_preamble_are_named(command, sync):
         (LINK.replace("true", "false"), 300e3, "frequency_offset=3e5"),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_beside_the_dc_spike_is_found(command, link, hertz, words):
     save(faster(sent(command, link), 2), hertz=hertz, rate=1.92e6)
     np.save("r.npy", np.load("r.npy") + 0.5)
@@ -277,6 +282,7 @@ def through_a_radio(rng, samples, ratio):
     return heard.flatten().numpy()
 
 
+@pytest.mark.slow
 def test_a_frame_through_any_radio_is_right_or_flagged(command):
     samples, found = sent(command, frames=5), []
     for seed in range(20):

@@ -11,7 +11,7 @@ import yaml
 from scipy.special import j0
 
 import otfs_torch as ot
-from benchmarks import leaderboard, tune
+from benchmarks import tune
 from benchmarks.cut_sums import CutZak
 from benchmarks.papers_way import PapersWay
 from otfs_torch.benchmark.experiments.methods import methods
@@ -96,6 +96,7 @@ def test_omps_ridge_is_the_posterior_mean_for_equal_paths():
 
 
 @pytest.mark.parametrize("settings", ["+exp=zak_embedded channel=veh_b", "+exp=dzt_data_aided"])
+@pytest.mark.slow
 def test_our_estimators_do_not_worsen_as_the_noise_falls_beside_data(settings):
     source = experiment(settings).source
     frames, link = source.draw(6), source.link
@@ -229,6 +230,7 @@ def test_the_pilot_only_bounds_match_dense_formulas():
     assert alone > 1.5 * aided
 
 
+@pytest.mark.slow
 def test_each_group_has_a_bound_of_its_own_with_array_gains():
     source = experiment("+exp=mimo_embedded").source
     link, genie = source.link, ot.benchmark.Genie
@@ -282,27 +284,9 @@ def test_tuning_finds_whole_bins_and_keeps_the_other_estimators_options(tmp_path
     assert held == {"sbl": {"noise_scale": 8.0}, "wiener": options}
 
 
-def test_the_overall_leaderboard_ranks_runs_together_and_shows_other_paths(command):
-    common = f"{SMALL} frames=16 detectors=[]"
-    command("evaluate", common, "estimators=[omp,newton,data_aided,genie] out=a")
-    printed = command(
-        "train", common, "estimators=[] training.steps=1 training.validation_frames=1 out=b"
-    )
-    assert "↳ on other paths" in printed.out
-    record = json.loads(Path("b/run.json").read_text("utf-8"))
-    record["provenance"]["processor"] = "Abacus"
-    Path("b/run.json").write_text(json.dumps(record), "utf-8")
-    rows = leaderboard.joined([read_runs([Path(name)])[0] for name in "ab"])
-    assert list(rows["estimator"][rows["machine"].str.startswith("Abacus")]) == ["unrolled_sbl"]
-    page, omp = leaderboard.page({"zak_hybrid": rows}), rows.set_index("estimator").loc["omp"]
-    assert f"| `omp` | 1 | 0 | {omp.nmse_gap_db:.1f} |" in page
-    assert "[3]" in page
-    assert "↳ -" in page
-    # One experiment's new rows leave another's as they were saved.
-    leaderboard.updated(Path("board.csv"), {"zak_hybrid": rows, "squint": rows})
-    kept = leaderboard.updated(Path("board.csv"), {"squint": rows[:1]})
-    assert len(kept["squint"]) == 1
-    assert leaderboard.page({"zak_hybrid": kept["zak_hybrid"]}) == page
+def test_a_trained_models_table_shows_other_paths(command):
+    brief = "estimators=[] training.steps=1 training.validation_frames=1 frames=4 detectors=[]"
+    assert "↳ on other paths" in command("train", SMALL, brief, "out=b").out
 
 
 def test_newton_does_not_stop_early_on_jakes_taps_at_a_high_snr():

@@ -114,6 +114,7 @@ def test_a_shipped_model_loads_by_name_and_gives_its_figures(release, name, old)
     [*sorted(ROOT.glob("tests/release/*/manual/*.py")), SECOND / "examples/tour.py"],
     ids=lambda file: f"{file.parents[1].name}-{file.name}",
 )
+@pytest.mark.slow
 def test_the_manuals_code_and_the_tour_run(file, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
@@ -121,12 +122,14 @@ def test_the_manuals_code_and_the_tour_run(file, tmp_path, monkeypatch, capsys):
     assert "nan" not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path, monkeypatch):
     names = run_notebook(SECOND / "examples/new_estimator.ipynb", tmp_path, monkeypatch)
     assert (names["nmse"].learned_prior < names["nmse"].wiener).all()
 
 
 @every_release
+@pytest.mark.slow
 def test_the_manuals_commands_name_settings_that_exist(release):
     lines = (release / "manual/commands.sh").read_text().replace("\\\n", " ").splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if "+exp=" in line]
@@ -181,6 +184,7 @@ def test_a_transmit_file_is_read_without_errors_and_written_as_it_was(release, n
 
 
 @every("runs")
+@pytest.mark.slow
 def test_a_run_opens_with_its_figures_and_goes_on(release, name, old, command):
     shutil.copytree(release / "folders" / name, "run")
     before = figures_of("run")

@@ -121,6 +121,7 @@ def test_a_superimposed_chirp_crosses_afdms_own():
     assert link.pilot.abs().square().max() < 0.05
 
 
+@pytest.mark.slow
 def test_newton_is_as_near_its_genie_on_afdm_as_on_otfs():
     gaps = []
     for name in ("sampled", "afdm"):
@@ -153,6 +154,7 @@ def test_lmmse_is_as_good_and_as_quick_on_afdm(shape, monkeypatch):
 
 @pytest.mark.parametrize("pilots", ["exclusive", "embedded", "superimposed"])
 @pytest.mark.parametrize("name", sorted(RIVALS.keys() - {"ocdm"}))
+@pytest.mark.slow
 def test_turbo_and_ep_work_with_antennas(name, pilots):
     source = simulator(name, pilots, (23, 9), tx_antennas=2, rx_antennas=2)
     frames, link = source.draw(2), source.link
@@ -163,6 +165,7 @@ def test_turbo_and_ep_work_with_antennas(name, pilots):
 
 
 @pytest.mark.parametrize("name", ["UnrolledSBL", "UnrolledNewton", "Fusion", "OffGridSBL"])
+@pytest.mark.slow
 def test_an_estimator_that_cancels_leakage_keeps_the_rules(name):
     ot.testing.check_estimator(
         getattr(ot.estimators, name), link=simulator("afdm", "embedded").link
@@ -294,6 +297,7 @@ def test_a_shared_doppler_moves_all_paths_and_nothing_else():
         "waveform=sampled pilots=zero_padded",
     ],
 )
+@pytest.mark.slow
 def test_a_transmit_file_is_read_back(command, link, preamble):
     command("generate", "+exp=zak_embedded frames=2 transmit=s.npz domain=time", link, preamble)
     sent = np.load("s.npz")["transmitted"].ravel()

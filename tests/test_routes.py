@@ -133,7 +133,7 @@ def test_skeleton_echoes_stand_for_every_atom(name, pilots, antennas, monkeypatc
     frames = source.draw(2)
     given = source.link, frames.observe(10, 20), frames.symbols
     fast = measure_with_data(*given)
-    monkeypatch.setattr("otfs_torch.sensing.measure.compressed", lambda link, *same: same)
+    monkeypatch.setattr("otfs_torch.sensing.measure.compressed", lambda link, *same: same[:2])
     general = measure_with_data(*given)
     assert fast.values.shape[-1] < general.values.shape[-1] / 2
 

@@ -26,6 +26,7 @@ def perfect(source, **options):
 
 
 @pytest.mark.parametrize(("rx", "snr_db"), [(1, 30), (2, 17)])
+@pytest.mark.slow
 def test_the_ber_of_rayleigh_fading_is_its_closed_form(rx, snr_db):
     source = simulator("ideal", shape=(8, 4), channel=Flat(), rx_antennas=rx)
     row = perfect(source, data_snr_db=snr_db, frames=1024, screening=True)
@@ -63,6 +64,7 @@ def test_scores_that_the_guess_does_not_predict_are_those_of_a_plain_run():
 
 
 @pytest.mark.parametrize("floor", [0.0, 1e-5, 1e-3], ids=["predicted", "partly", "not"])
+@pytest.mark.slow
 def test_the_intervals_cover_the_true_rate(floor):
     """Real screened channels with drawn errors, of which a `floor` ignores the channel."""
     profile = ot.fading.DelayProfile("veh_a", 0.0)
@@ -102,6 +104,7 @@ def test_many_channels_at_once_are_like_those_drawn_singly():
     np.testing.assert_allclose(fast, slow, atol=30)
 
 
+@pytest.mark.slow
 def test_screened_runs_resume_split_merge_and_stop(command):
     board = f"{SMALL} estimators=[wiener,perfect] screening=10 pilot_lead=1 dtype=complex128"
     command("evaluate", board, "data_snr_db=[10,20] frames=80 out=whole")

@@ -26,6 +26,7 @@ class Ridge(ot.estimators.Estimator):
 
 
 @pytest.mark.parametrize("name", options("exp"))
+@pytest.mark.slow
 def test_ridge_is_the_wiener_filter_on_every_single_antenna_experiment(name):
     smaller = ["grid.delay_bins=128", "grid.doppler_bins=32"] * (name in ("squint", "mimo_mmwave"))
     experiment = Setup(compose([f"+exp={name}", "tx_antennas=1", "rx_antennas=1", *smaller]))

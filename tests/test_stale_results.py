@@ -41,6 +41,7 @@ class Detector(ot.detectors.LMMSE):
 @pytest.mark.parametrize(
     "part", ["waveform", "pilots", "estimators.estimator", "detectors.detector"]
 )
+@pytest.mark.slow
 def test_an_edit_to_an_imported_module_is_refused(part, command, monkeypatch):
     for name in ("knob", "knob_parts"):
         monkeypatch.delitem(sys.modules, name, raising=False)

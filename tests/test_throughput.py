@@ -20,6 +20,7 @@ from otfs_torch.detectors.soft_bits import bit_rate
 from otfs_torch.link.samples import from_samples, to_samples
 from tests.helpers import (
     ESTIMATORS,
+    MATCHED_FILTERS,
     ROOT,
     SMALL,
     WITH_OFDM,
@@ -91,7 +92,7 @@ def test_every_path_based_estimator_runs_on_ofdm(antennas):
         with suppress(ot.NotApplicableError), torch.no_grad():
             estimator = getattr(ot.estimators, name)(source.link)
             found[name] = decibels(frames.nmse(estimator(frames.observe(25, 25))))
-    assert max(found.values()) < -4
+    assert max(x for name, x in found.items() if name not in MATCHED_FILTERS) < -4
     for name in ("Newton", "SBL", "Fusion", "UnrolledSBL", "Turbo"):
         assert found[name] < found["Interpolation"] - 5
 
@@ -261,6 +262,7 @@ def test_the_block_error_rate_on_awgn_is_that_of_sionnas_chain():
     assert row.goodput == pytest.approx((1 - row.bler) / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_code_leaves_random_state_alone_and_says_how_to_install_it():
     script = """if True:
         import sys, torch, otfs_torch as ot

@@ -156,6 +156,7 @@ def test_bit_errors_are_counted_over_frames_of_both_sizes():
     assert (row.bit_errors, row.ber) == (wrong, pytest.approx(wrong / total))
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_batches_resuming_pieces_or_a_saved_file(command):
     time = "pilot_lead=1 sequence=4 pilot_every=2 channel.lifetime=5e-3 dtype=complex128"
     board = f"{SMALL} {time} estimators=[tracker,sbl,crlb] impairments=[frequency_offset]"
@@ -244,6 +245,7 @@ def test_the_tracker_nears_the_bound_of_all_pilots_on_one_path():
         ({"rays": 16}, {}, -0.5),
     ],
 )
+@pytest.mark.slow
 def test_the_tracker_gains_where_paths_last_and_loses_nothing_elsewhere(options, link, gain_db):
     channel = ot.fading.DelayProfile("veh_a", 815, **options)
     waveform = ot.waveforms.Sampled(ot.Grid(31, 13, 15e3))
@@ -265,6 +267,7 @@ def test_the_trackers_state_does_not_grow():
 
 
 @pytest.mark.parametrize("reading", ["sync=true", "start=600 length=12312"])
+@pytest.mark.slow
 def test_the_tracker_follows_a_capture_that_keeps_its_timing_and_phase(reading, command):
     rng, offset = np.random.default_rng(0), 3e3 * ("sync" in reading)
     bits, sent = radio.frames(rng, 8, 0)

@@ -47,6 +47,7 @@ def values(items):
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_a_run_holds_numbers_curves_and_files_and_goes_on_as_itself(command, monkeypatch):
     monkeypatch.setenv("WANDB_PROJECT", "mine")
     brief = "training.steps=2 training.validation_frames=2 unseen=false out=o"

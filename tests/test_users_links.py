@@ -91,6 +91,7 @@ def test_atoms_that_no_series_follows_are_computed_exactly():
 
 
 @pytest.mark.parametrize(("antennas", "shape", "count"), [(8, (32, 9), 1), (3, (16, 6), 4)])
+@pytest.mark.slow
 def test_newton_stays_above_the_pilots_genie_with_many_antennas(antennas, shape, count):
     both = {"tx_antennas": antennas, "rx_antennas": antennas}
     source = on_veh_a(shape, "superimposed", "prefixed_prefix_5", **both)
@@ -110,6 +111,7 @@ def test_the_bounds_iterations_agree_with_its_dense_solve(monkeypatch):
     torch.testing.assert_close(*found, rtol=0.02, atol=0)
 
 
+@pytest.mark.slow
 def test_turbo_never_gets_worse_as_the_noise_falls():
     options = {"constellation": ot.QAM(64), "tx_antennas": 2, "rx_antennas": 2}
     source = on_veh_a((32, 14), ot.pilots.Block(4), "prefixed_prefix_5", **options)

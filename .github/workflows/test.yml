@@ -13,7 +13,7 @@ jobs:
       fail-fast: false
       matrix:
         python: ["3.11", "3.12", "3.13"]
-        target: [test]
+        target: [test, test-slow]
         include:
           - {python: "3.11", target: oldest}
     steps:
