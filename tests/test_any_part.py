@@ -194,8 +194,9 @@ def test_parts_that_cannot_train_are_refused(settings, complaint, command):
     assert complaint in command("train", SMALL, BRIEF, "estimators=[]", settings, status=2).err
 
 
-def test_fusion_keeps_up_with_its_best_part_on_whole_bins():
-    own = ot.benchmark.Experiment("mimo_rg", "estimators=[fusion,rg_omp]")
+@pytest.mark.parametrize("name", ["mimo_rg", "mimo_embedded"])
+def test_fusion_keeps_up_with_its_best_part_on_whole_bins(name):
+    own = ot.benchmark.Experiment(name, "estimators=[fusion,rg_omp]")
     frames = own.simulator.draw(24)
     with torch.no_grad():
         fusion, omp = (

@@ -12,14 +12,17 @@ from otfs_torch.estimators.newton import Newton
 from otfs_torch.estimators.omp import RGOMP
 from otfs_torch.estimators.sbl import RGBL
 from otfs_torch.estimators.wiener import Wiener
-from otfs_torch.linalg.tensors import power
+from otfs_torch.linalg.tensors import any_true, power
 from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation
 from otfs_torch.runtime import checks
 from otfs_torch.runtime.shipped import WEIGHTS
 from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.measure import measure
+from otfs_torch.sensing.reading import has_coloured_leakage
 from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.sensing.solvers.least_squares import echo_of
-from otfs_torch.sensing.solvers.whole_bins import is_on_whole_bins, settled
+from otfs_torch.sensing.solvers.whole_bins import is_on_whole_bins, is_surely_whole, settled
 
 _EXPERTS = 5
 _MARGINS = 3.5, 6.5  # the higher keeps only sure paths, which pays where a few hold all the power
@@ -98,6 +101,21 @@ class Fusion(PathEstimator):
     def weights(self, features: Tensor) -> Tensor:
         """Each explanation's weight [B, 5]."""
         return (4 * self.network(features.to(next(self.parameters())))).softmax(-1)
+
+    def _fit_pilot(self, seen: Observation) -> Fit:
+        """Paths on whole bins leak no data into the guard, so whitening would only cost them."""
+        fit = super()._fit_pilot(seen)
+        if not has_coloured_leakage(self.link) or seen.pilot.is_meta:
+            return fit
+        plain = measure(self.link, seen)
+        whole = self.omp.fit_paths(plain).strongest(self.omp.max_paths)
+        is_sure = is_surely_whole(plain, whole, self.newton.fit_paths(plain))
+        if not any_true(is_sure):
+            return fit
+        share = is_sure[:, None].to(plain.noise)
+        assert fit.beside is not None
+        beside = fit.beside.scaled(1 - share) + whole.scaled(share)
+        return replace(fit.scaled(1 - share), beside=beside)
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         fits, features = self.explanations(measurement)

@@ -13,7 +13,12 @@ from otfs_torch.sensing.solvers.groups import Groups
 from otfs_torch.sensing.solvers.least_squares import echo_of
 
 _NEIGHBOURS = 2  # Doppler bins on each side
+_MANY, _STRONG = 3, 20  # paths, and the mean gain's energy over the noise
 _STEPS, _NOISE_SCALE = 30, 3.0
+
+
+def _path_count(fit: Fit) -> Tensor:
+    return (power(fit.gain).sum((1, 2)) > 0).sum(-1)
 
 
 def is_on_whole_bins(measurement: Measurement, whole: Fit, free: Fit) -> Tensor:
@@ -23,8 +28,19 @@ def is_on_whole_bins(measurement: Measurement, whole: Fit, free: Fit) -> Tensor:
     one. Three standard deviations are allowed.
     """
     left = [energy(measurement.values - echo_of(measurement, fit), 2) for fit in (whole, free)]
-    paths = 1 + (power(free.gain).sum((1, 2)) > 0).sum(-1)
+    paths = 1 + _path_count(free)
     return left[0] - left[1] < (paths + 3 * paths.sqrt()) * measurement.noise
+
+
+def is_surely_whole(measurement: Measurement, whole: Fit, free: Fit) -> Tensor:
+    """`is_on_whole_bins`, in frames [B] whose paths are too strong and many for it to be chance.
+
+    More whole paths than free ones would only be mimicking those.
+    """
+    paths, pairs = _path_count(whole), whole.gain.shape[1:3].numel()
+    heard = energy(echo_of(measurement, whole), 2)
+    is_telling = (paths >= _MANY) & (heard > _STRONG * paths * pairs * measurement.noise)
+    return is_telling & (paths <= _path_count(free)) & is_on_whole_bins(measurement, whole, free)
 
 
 def settled(measurement: Measurement, whole: Fit, lattice: Lattice) -> Tensor:
