@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from benchmarks.claims.reading import Results, ber, nmse, rows, snr_for
-from benchmarks.claims.verdicts import Claim, Figure, largest
+from benchmarks.claims.verdicts import Claim, Figure, largest, smallest
 
 _FASTEST = "500 km/h"
 
@@ -55,38 +55,33 @@ def _estimation(results: Results) -> Iterator[Claim]:
 
 
 def _detection(results: Results) -> Iterator[Claim]:
-    fades = "A few frames with deep fades set the level."
-    yield Claim(
-        "With 16-QAM at M = 512, ignoring squint floors the BER near 3e-4",
-        "squint_4",
-        "The BER at 41 dB",
-        ber(results["squint_4"], "ignore_squint", data_snr_db=41),
-        1.5e-4,
-        6e-4,
-        fades,
-    )
-    floor = ber(results["squint_8"], "threshold", variant=_FASTEST, data_snr_db=41)
+    figure = "squint_rare"
+
+    def at(name: str, qam: int, level: int) -> Figure:
+        return ber(results[figure], name, variant=f"{qam}-QAM", data_snr_db=level)
+
+    text = "With 16-QAM at M = 512, ignoring squint floors the BER near 3e-4"
+    yield Claim(text, figure, "The BER at 41 dB", at("ignore_squint", 16, 41), 1.5e-4, 6e-4)
     text = "The threshold method floors the BER above 2e-3"
-    yield Claim(text, "squint_8", "The BER at 41 dB", floor, 2e-3, cause=fades)
-    omp = ber(results["squint_8"], "omp", variant=_FASTEST, data_snr_db=31)
+    yield Claim(text, figure, "The BER at 41 dB", at("threshold", 16, 41), 2e-3)
     text = "OMP's BER is below 1e-4 from an Eb/N0 of 25 dB"
-    yield Claim(text, "squint_8", "The BER there", omp, high=1e-4, cause=fades)
-    omp, perfect = (
-        ber(results["squint_9"], name, variant="4-QAM", data_snr_db=11)
-        for name in ("omp", "perfect")
-    )
+    yield Claim(text, figure, "The BER there", at("omp", 16, 31), high=1e-4)
     text = "With 4-QAM, OMP's BER is nearly a perfect channel's"
-    yield Claim(text, "squint_9", "Their ratio at 11 dB", omp / perfect, high=2)
+    yield Claim(
+        text, figure, "Their ratio at 11 dB", at("omp", 4, 11) / at("perfect", 4, 11), high=2
+    )
     late, early = (
-        snr_for(1e-5, rows(results["squint_9"], name, variant="4-QAM"))
+        snr_for(1e-5, rows(results[figure], name, variant="4-QAM"))
         for name in ("threshold", "perfect")
     )
     text = "There the threshold method is over 5 dB behind at a BER of 1e-5"
-    yield Claim(text, "squint_9", "The gap", late - early, 5, cause=fades)
-    for qam, level, name in (("4-QAM", 1e-5, "1e-5"), ("16-QAM", 3e-3, "3e-3")):
-        floor = ber(results["squint_9"], "threshold", variant=qam, data_snr_db=36)
-        text = f"It floors near {name} with {qam}"
-        yield Claim(text, "squint_9", "The BER at 36 dB", floor, level / 2, level * 2, fades)
+    late = smallest([late, Figure.exact(36)])
+    yield Claim(text, figure, "The gap, as far as the curves go", late - early, 5)
+    for qam, level, name in ((4, 1e-5, "1e-5"), (16, 3e-3, "3e-3")):
+        text = f"It floors near {name} with {qam}-QAM"
+        yield Claim(
+            text, figure, "The BER at 36 dB", at("threshold", qam, 36), level / 2, level * 2
+        )
 
 
 def claims(results: Results) -> Iterator[Claim]:
