@@ -22,12 +22,13 @@ import torch
 import otfs_torch as ot
 
 _HERE = Path(__file__).resolve().parent.parent
-_ROWS = "model_free,model_dependent,hybrid,mmle,wiener,sbl,newton,perfect,genie,crlb"
+_ROWS = "model_free,model_dependent,hybrid,mmle,wiener,sbl,newton,fusion,unrolled_newton,"
+_ROWS += "perfect,genie,crlb"
 
 
 @torch.no_grad()
 def work() -> dict[str, list[float]]:
-    """Milliseconds a frame, and a figure in dB to compare, from what release 0.1 exports."""
+    """Milliseconds a frame, and a figure in dB to compare, from what release 0.2 exports."""
     torch.set_num_threads(1)
     waveform, found = ot.waveforms.Zak(ot.Grid(64, 24, 15e3)), {}
 
@@ -38,32 +39,29 @@ def work() -> dict[str, list[float]]:
             times.append(time.perf_counter() - start)
         return 1e3 * min(times[1:]) / frames, result
 
-    def estimated(
-        channel: ot.fading.ChannelModel, count: int, is_aided: bool, rounds: int, snr: int = 20
-    ) -> list[float]:
-        link = ot.Link(waveform, ot.pilots.Exclusive(), channel.max_delay, channel.max_doppler)
-        frames, newton = ot.Simulator(link, channel).draw(count), ot.estimators.Newton(link)
-        estimator = ot.estimators.DataAided(link, newton) if is_aided else newton
-        milliseconds, estimate = timed(partial(estimator, frames.observe(snr, 15)), count, rounds)
-        return [milliseconds, float(10 * frames.nmse(estimate).mean().log10())]
-
     veh_a = ot.fading.DelayProfile("veh_a", 815.0)
-    found["newton on zak_hybrid"] = estimated(veh_a, 64, False, 5)
-    tdl_a = ot.fading.DelayProfile("tdl_a", 3000.0, delay_spread=302e-9)
-    found["newton on zak_tdl"] = estimated(tdl_a, 64, False, 1)
-    rays = ot.fading.RandomPaths(veh_a.max_delay, 815.0, paths=96)
-    found["newton on 96 paths at 30 dB"] = estimated(rays, 64, False, 1, 30)
-    found["data_aided around newton"] = estimated(veh_a, 32, True, 1)
-    torch.manual_seed(0)
-    delay = torch.tensor([0, 310, 710, 1090, 1730, 2510]).double().repeat_interleave(16) / 1e9
-    doppler = 815 * (torch.pi * torch.rand(32, 96, dtype=torch.float64)).cos()
-    paths = ot.Paths(torch.randn(32, 96, dtype=torch.complex64), delay.repeat(32, 1), doppler)
-    sent = torch.randn(32, 64, 24, dtype=torch.complex64)
-    milliseconds, echo = timed(lambda: waveform(sent, paths), 32, 3)
-    found["Veh-A with 16 rays a tap"] = [
-        milliseconds,
-        float(20 * (echo * sent).sum().abs().log10()),
+    link = ot.Link(waveform, ot.pilots.Superimposed(), veh_a.max_delay, 815.0)
+    frames = ot.Simulator(link, veh_a).draw(32)
+    # As each side runs it in zak_superimposed. Release 0.2 did not tune the estimator inside.
+    inner = None if ot.__version__ < "0.3" else ot.estimators.RGBL(link, noise_scale=3.0)
+    turbo, times, levels = ot.estimators.Turbo(link, inner), [], []
+    for snr in (5, 10, 15, 20):
+        milliseconds, estimate = timed(partial(turbo, frames.observe(snr - 13.0103, snr)), 32, 1)
+        times.append(milliseconds)
+        levels.append(float(10 * frames.nmse(estimate).mean().log10()))
+    found["turbo on zak_superimposed"] = [sum(times) / 4, sum(levels) / 4]
+
+    rays = ot.fading.DelayProfile("tdl_c", 1850.0, delay_spread=300e-9, rays=16)
+    frames = ot.Simulator(ot.Link(waveform, ot.pilots.Exclusive(), 3e-6, 1850.0), rays).draw(32)
+    sent, grid, kinds = frames.symbols[:, 0], waveform.grid, ot.waveforms
+    plain = [
+        kind(grid)
+        for kind in (kinds.Zak, kinds.Sampled, kinds.DZT, kinds.Ideal, kinds.Multicarrier)
     ]
+    for own in (*plain, kinds.Prefixed(grid, 3), kinds.OFDM(grid, 3)):
+        milliseconds, echo = timed(partial(own, sent, frames.paths), 32, 2)
+        level = float(20 * (echo * sent).sum().abs().log10())
+        found[f"TDL-C with 16 rays a tap on {type(own).__name__}"] = [milliseconds, level]
     return found
 
 
@@ -85,7 +83,7 @@ def _board(checkout: Path, *settings: str) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, nargs="?", help="the other checkout")
-    parser.add_argument("--frames", type=int, nargs="*", default=[8, 512], help="of the boards")
+    parser.add_argument("--frames", type=int, nargs="*", default=[512], help="of the boards")
     arguments = parser.parse_args()
     if arguments.other is None:
         print(json.dumps(work()))
@@ -94,10 +92,8 @@ def main() -> None:
     sides = arguments.other.resolve(), _HERE
     theirs, ours = (json.loads(_run(side, __file__, **memory)[1]) for side in sides)
     for frames in arguments.frames:
-        before = _board(sides[0], f"frames={frames}")
-        for rate in ("false", "true"):
-            name = f"the board of {frames} frames, rate={rate}"
-            theirs[name], ours[name] = before, _board(_HERE, f"frames={frames}", f"rate={rate}")
+        name = f"the board of {frames} frames"
+        theirs[name], ours[name] = (_board(side, f"frames={frames}") for side in sides)
     for name, (own, figure) in ours.items():
         other, expected = theirs[name]
         verdict = "" if figure < expected + 0.1 else ": WORSE"

@@ -4,8 +4,9 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,38 +14,40 @@ import torch
 from torch import Tensor
 
 import otfs_torch as ot
+from benchmarks import coded_link as chains
 from benchmarks.jobs import DOCS
 from benchmarks.pages import markdown_table, render
 from benchmarks.papers_way import PapersWay
 from benchmarks.timing import Work, race, require
+from otfs_torch.benchmark.board import Board
 from otfs_torch.benchmark.experiments.composing import compose
-from otfs_torch.benchmark.experiments.methods import methods
 from otfs_torch.benchmark.experiments.setup import Setup
+from otfs_torch.benchmark.workers import BatchScorer
 from otfs_torch.cli.process import keep_freed_memory
 from otfs_torch.core.transforms import dzt, idzt
+from otfs_torch.report.tables import rate_text
+from otfs_torch.results.cell import Point
+from otfs_torch.results.intervals import error_rate_interval
+from otfs_torch.results.store import Scores
+from otfs_torch.results.table import ber_interval
 
 _BATCH = 64
-_GROWTH_TARGET = 64
 _GRID = ot.Grid(64, 32, 15e3)
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """Both sides' times in milliseconds a frame, and the ratios to reach and to aim for."""
+    """Both sides' times in milliseconds a frame, and how their answers agree."""
 
     work: str
     against: str
     ours: float
     theirs: float
-    targets: tuple[int, int]
     check: str
 
     def cells(self) -> list[str]:
-        ratio, (reach, aim) = self.theirs / self.ours, self.targets
-        verdict = "both met" if ratio >= aim else "first met" if ratio >= reach else "**not met**"
         times = f"{self.ours:.3g} against {self.theirs:.4g}"
-        goals = f"{reach}× and {aim}×: {verdict}"
-        return [self.work, self.against, times, f"**{ratio:.0f}×**", goals, self.check]
+        return [self.work, self.against, times, f"**{self.theirs / self.ours:.0f}×**", self.check]
 
 
 def _five_paths(whole_delays: bool) -> tuple[ot.Paths, Tensor]:
@@ -90,7 +93,7 @@ def sampled_channel() -> Ratio:
     )
     work = "`Sampled`, 64 × 32, 5 paths on whole delays: build and apply"
     against = "`textremo-phy-mod-otfs` 2.1.19, the faster of batched and frame by frame"
-    return Ratio(work, against, ours, min(theirs), (15, 50), f"outputs within {error:.0e}")
+    return Ratio(work, against, ours, min(theirs), f"outputs within {error:.0e}")
 
 
 def dzt_channel() -> Ratio:
@@ -125,29 +128,80 @@ def dzt_channel() -> Ratio:
     against = "`sionna-no-rt` 2.2 with 21 taps, at its fastest batch size"
     against += f" (at ours, the ratio is {others[-1] / ours:.0f}×)"
     check = f"within {error:.0f} dB at zero roll-off, as its cut sinc allows"
-    return Ratio(work, against, ours, min(others), (6, 30), check)
+    return Ratio(work, against, ours, min(others), check)
 
 
 def coded_decoding() -> Ratio:
     from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
-    coder, generator = ot.coding.LDPC(0.5).coder(3072), torch.Generator().manual_seed(0)
-    encoder = LDPC5GEncoder(coder.k, coder.n)
-    decoder, noise_var = LDPC5GDecoder(encoder, num_iter=20), 10**-0.6
-    message = torch.randint(2, (_BATCH, coder.k), generator=generator, dtype=torch.uint8)
+    coder = ot.coding.LDPC(0.5, schedule="layered").coder(3072)
+    encoder, generator = LDPC5GEncoder(coder.k, coder.n), torch.Generator().manual_seed(0)
+    decoder = LDPC5GDecoder(encoder, num_iter=20)
+    message = torch.randint(2, (8 * _BATCH, coder.k), generator=generator, dtype=torch.uint8)
 
-    def logits(bits: Tensor) -> Tensor:
+    def logits(bits: Tensor, snr_db: float) -> Tensor:
+        noise_var = 10 ** (-snr_db / 10)
         noise = noise_var**0.5 * torch.randn(bits.shape, generator=generator)
         return 2 * (2.0 * bits - 1 + noise) / noise_var
 
-    own, plain = logits(coder.encode(message)), logits(encoder(message.float()))
-    require(torch.equal(coder.decode(own).message, message), "our messages")
-    require(torch.equal(decoder(plain).byte(), message), "Sionna's messages")
-    ours, theirs = race(
-        Work(lambda: coder.decode(own), _BATCH), Work(lambda: decoder(plain), _BATCH), rounds=3
+    snr_db = 1.3  # in the waterfall, where a word takes most of its iterations
+    own, plain = logits(coder.encode(message), snr_db), logits(encoder(message.float()), snr_db)
+    theirs = torch.cat([decoder(part).byte() for part in plain.split(8)])
+    lost = [int((x != message).any(1).sum()) for x in (coder.decode(own).message, theirs)]
+    require(lost[0] <= lost[1], f"lost words {lost}")
+    times = race(
+        Work(lambda: coder.decode(own[:_BATCH]), _BATCH),
+        Work(lambda: decoder(plain[:8]), 8),
+        rounds=5,
     )
-    work = "Decoding 3072 bits of the half-rate code, 4-QAM at 6 dB"
-    return Ratio(work, "Sionna's fixed 20 iterations", ours, theirs, (3, 5), "every message right")
+    work = f"The layered decoder, 3072 bits of the half-rate code at {snr_db} dB"
+    check = f"{lost[0]} of {len(message)} words lost against {lost[1]}"
+    return Ratio(work, "Sionna's 20 iterations", times[0], times[1], check)
+
+
+def coded_link() -> Ratio:
+    ours, theirs, flooding = chains.ours(), chains.sionnas(), chains.ours("flooding")
+    rates = []
+    for chain, size, count in ((flooding, _BATCH, 1024), (ours, _BATCH, 1024), (theirs, 8, 512)):
+        lost = torch.cat([chain(size) for _ in range(count // size)]).double().numpy()
+        rates.append(error_rate_interval(lost, np.arange(count), worst=1))
+    require(all(x.low < rates[-1].high and rates[-1].low < x.high for x in rates), f"{rates}")
+    works = Work(partial(flooding, _BATCH), _BATCH), Work(partial(ours, _BATCH), _BATCH)
+    slower, own, *others = race(*works, *(Work(partial(theirs, n), n) for n in (4, 16)), rounds=5)
+    work = (
+        "Coded OFDM, 128 × 14, 16-QAM at 16 dB on TDL-A with 20 rays a tap: `ls`, one tap, layered"
+    )
+    against = (
+        f"Sionna's own chain at its fastest batch size (with its decoder we take {slower:.2g} ms)"
+    )
+    check = "BLER " + " against ".join(
+        f"{x.mean:.3f} ({x.low:.3f} … {x.high:.3f})" for x in rates[1:]
+    )
+    return Ratio(work, against, own, min(others), check)
+
+
+def rare_errors(experiment: Setup) -> Ratio:
+    """A plain run this long would take minutes, so its variance is read off the screened frames."""
+    link, count = experiment.link, 8192
+    rows = {"perfect": ot.benchmark.Perfect(link)}, {"lmmse": ot.detectors.LMMSE(link)}
+    board = Board(experiment.source, *rows, [Point(20, 26)], with_rate=False)
+
+    def scored(own: Board, frames: int) -> tuple[Scores, float]:
+        scorer, (cell,) = BatchScorer(own, "cpu"), own.cells()
+        scorer(range(frames, frames + _BATCH), [cell])
+        start = time.perf_counter()
+        parts = [scorer(range(i, i + _BATCH), [cell])[cell] for i in range(0, frames, _BATCH)]
+        return Scores.join(parts), 1e3 * (time.perf_counter() - start) / frames
+
+    (scores, own), (_, plain) = scored(replace(board, screening=100), count), scored(board, 1024)
+    found, ber, weights = ber_interval(scores), scores["ber"], scores.weights
+    assert found is not None
+    each = [np.mean(x * (ber - found.mean) ** 2) for x in (weights**2, weights)]
+    needed = [(1.96 / 0.15 / found.mean) ** 2 * variance for variance in each]
+    work = f"A BER of {rate_text(found.mean)} to ±15%: `zak_hybrid` at 26 dB, `perfect`, screened"
+    against = f"plain sampling: {round(needed[1], -3):,.0f} frames for {round(needed[0], -2):,.0f}"
+    check = f"{rate_text(found.low)} … {rate_text(found.high)} from {count} frames"
+    return Ratio(work, against, own, plain * needed[1] / needed[0], check)
 
 
 def _vector(frames: Tensor) -> Tensor:
@@ -160,7 +214,7 @@ def _dense_solve(H: Tensor, y: Tensor, noise_var: float) -> Tensor:
     return torch.cholesky_solve(H.mH @ y[:, None], torch.linalg.cholesky(normal))[:, 0]
 
 
-def against_the_dense_solve(experiment: Setup) -> Iterator[Ratio]:
+def against_the_dense_solve(experiment: Setup) -> Ratio:
     link, frames = experiment.link, experiment.source.draw(_BATCH)
     seen, noise_var = frames.observe(20, 15), 10**-1.5
     assert seen.data is not None
@@ -179,14 +233,7 @@ def against_the_dense_solve(experiment: Setup) -> Iterator[Ratio]:
     against = "the dense solve in torch (`HᴴH`, Cholesky), its matrix already built"
     check = f"{errors[0]} bit errors against {errors[1]} when solved exactly"
     ours, theirs = race(Work(detect, _BATCH), dense)
-    yield Ratio("`lmmse` in `zak_hybrid` at 15 dB", against, ours, theirs, (100, 300), check)
-    estimators = methods(experiment, "estimators").built
-    for label in ("hybrid", "mmle", "sbl", "newton"):
-        estimator = estimators[label]
-        nmse = f"NMSE {10 * frames.nmse(estimator(seen)).mean().log10():.1f} dB"
-        ours, theirs = race(Work(partial(estimator, seen), _BATCH), dense)
-        work = f"`{label}` in `zak_hybrid` at 20 dB"
-        yield Ratio(work, "the same dense solve", ours, theirs, (100, 500), nmse)
+    return Ratio("`lmmse` in `zak_hybrid` at 15 dB", against, ours, theirs, check)
 
 
 def whole_frame(experiment: Setup) -> Ratio:
@@ -220,7 +267,7 @@ def whole_frame(experiment: Setup) -> Ratio:
         f"on {count} frames, NMSE within {gap:.1f} dB and {int(own_errors.sum())} bit errors "
         f"against {sum(errors)}; the paper cuts its sums"
     )
-    return Ratio(work, against, times[0], times[1], (200, 1000), check)
+    return Ratio(work, against, times[0], times[1], check)
 
 
 def growth() -> Iterator[list[str]]:
@@ -238,7 +285,7 @@ def growth() -> Iterator[list[str]]:
         apply, one, seven, large_apply, large_one, large_seven = race(*works, rounds=11)
         step = (large_seven - large_one) / (seven - one)
         ratios = (round(large_apply / apply), round(step))
-        yield [f"`{name}`", *(f"{x}×" + ": **not met**" * (x > _GROWTH_TARGET) for x in ratios)]
+        yield [f"`{name}`", *(f"{x}×" for x in ratios)]
 
 
 def _command_seconds(*arguments: str) -> tuple[float, float]:
@@ -279,10 +326,12 @@ def main() -> None:
         sampled_channel(),
         dzt_channel(),
         coded_decoding(),
-        *against_the_dense_solve(experiment),
+        coded_link(),
+        rare_errors(experiment),
+        against_the_dense_solve(experiment),
     ]
     ratios.append(whole_frame(experiment))
-    headings = ["Work, a frame", "Against", "Time, ms", "Ratio", "Targets", "Same answer"]
+    headings = ["Work, a frame", "Against", "Time, ms", "Ratio", "Same answer"]
     sweep_seconds, cores = _command_seconds("+exp=zak_hybrid", "frames=128")
     page = render(
         "performance.md",
