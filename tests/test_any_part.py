@@ -148,6 +148,29 @@ def test_the_rest_stays_frozen_and_parts_train_together():
     assert estimator.scale > 0.5
 
 
+def test_a_pilot_and_a_detector_resume_to_the_weights_of_an_unbroken_run(tmp_path):
+    source = simulator(pilots="embedded", shape=(16, 8))
+
+    def trained(state, report=None):
+        torch.manual_seed(0)
+        learned = ot.pilots.Learned(source.link)
+        parts = torch.nn.ModuleList([learned, ot.detectors.UnrolledEP(learned.link, rounds=1)])
+        brief = {"batch_size": 2, "validation_frames": 2, "validate_every": 1, "loss": "rate"}
+        curve = ot.training.train(
+            list(parts), source, 3, data_snr_db=(3, 3), state=state, report=report, **brief
+        )
+        return curve.validation_loss.tolist(), list(parts.parameters())
+
+    def stop(history):
+        if len(history) == 3:
+            raise OSError
+
+    with pytest.raises(OSError):  # noqa: PT011
+        trained(tmp_path / "state", stop)
+    assert (tmp_path / "state").exists()
+    torch.testing.assert_close(trained(tmp_path / "state"), trained(None))
+
+
 def test_a_learned_pilot_starts_as_the_links_and_keeps_the_energy():
     source = simulator(pilots="embedded")
     link, frames = source.link, source.draw(1)

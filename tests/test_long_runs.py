@@ -208,6 +208,17 @@ def test_two_ranks_train_on_their_own_frames_as_one_process_would_on_all(command
     )
 
 
+def test_two_ranks_train_a_pilot_and_a_detector_as_one_process_would(command):
+    run = f"{BOARD} pilots=embedded model=[unrolled_ep,learned_pilot] unseen=false training.steps=3"
+    run += " training.validation_frames=4 training.data_snr_db=[3,3]"
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    two = "training.devices=2 training.batch_size=2 out=two"
+    spawn("train.py", run, two, MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME=loopback)
+    forked(command, "train", run, "training.batch_size=4 out=one")
+    one, two = (pd.read_csv(f"{out}/training.csv").validation_loss for out in ("one", "two"))
+    assert abs(one[1] - one[0]) > 10 * abs(one[1] - two[1])
+
+
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
 def test_a_launchers_pieces_merge_into_the_result_of_one_run(launcher, command):
     command("evaluate", BOARD, "out=whole")

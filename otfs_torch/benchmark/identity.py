@@ -39,7 +39,7 @@ def _instructions(code: CodeType) -> Iterator[bytes]:
             yield repr(parts).encode()
 
 
-def _source_digest(kind: type) -> str:
+def source_digest(kind: type) -> str:
     """Of the class's file. In a script or notebook, which changes around it, of its methods."""
     with suppress(TypeError, OSError):
         if kind.__module__ != "__main__":
@@ -75,9 +75,13 @@ def _plain(value: Any) -> Any:
 def identity(method: object, with_weights: bool = True) -> dict[str, Any]:
     """Its class and options, and hashes of its weights, its table of paths and a user's code."""
     kind = type(method)
-    found = {"class": kind.__name__, **_plain(options_of(method))}
+    options = options_of(method)
+    found = {"class": kind.__name__, **_plain(options)}
+    for name, inner in () if with_weights else options.items():
+        if isinstance(inner, nn.Module) and any(x.requires_grad for x in inner.parameters()):
+            found[name] = identity(inner, with_weights=False)  # it is trained with the whole
     if not is_built_in(method):
-        found["source"] = _source_digest(kind)
+        found["source"] = source_digest(kind)
     if kind is PathList:
         found["file"] = vars(method)["file_digest"]
     if (pilots := learned_pilot(method)) and pilots is not method:
