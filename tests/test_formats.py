@@ -94,3 +94,19 @@ def test_impaired_frames_of_format_2_give_what_they_hold():
     with h5py.File(file) as stored:
         seen = frames.observe(stored.attrs["pilot_snr_db"], stored.attrs["data_snr_db"])
         np.testing.assert_allclose(seen.data, stored["received_data"], atol=1e-4)
+
+
+def test_a_checkpoint_of_format_2_brings_its_pilot():
+    source = ot.benchmark.Experiment("pilot_design").simulator
+    model = ot.load_model(ROOT / "tests/samples/v3/learned_pilot.ckpt", source.link)
+    assert ot.benchmark.sweep(source, [model], pilot_snr_db=20, frames=16).nmse_db[0] < -25
+
+
+def test_frames_in_time_of_format_2_give_what_they_hold():
+    file, words = ROOT / "tests/samples/v3/timed_frames.h5", "grid.delay_bins=8 grid.doppler_bins=4"
+    words += f" sequence=2 pilot_lead=1 dataset='{file}'"
+    frames = ot.benchmark.Experiment("zak_hybrid", *words.split()).simulator.draw(4)
+    with h5py.File(file) as stored:
+        for place, (own, _) in enumerate(ot.data.steps(frames)):
+            seen = own.observe(stored.attrs["pilot_snr_db"], stored.attrs["data_snr_db"])
+            np.testing.assert_allclose(seen.pilot, stored["received"][place::2], atol=1e-3)
