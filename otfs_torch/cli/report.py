@@ -45,8 +45,36 @@ def merge() -> None:
     )
     parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="a run, or a sweep")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="where to write")
+    paper = parser.add_argument_group("one figure for a paper, in place of the page")
+    paper.add_argument("--figure", metavar="COLUMN", help="what to draw, such as nmse_db or ber")
+    paper.add_argument("--against", metavar="NAME", help="an SNR, or a setting that differs")
+    paper.add_argument("--rows", nargs="+", default=[], metavar="LABEL[=NAME]", help="estimators")
+    paper.add_argument("--at", nargs="+", default=[], metavar="COLUMN=VALUE", help="fix the rest")
+    paper.add_argument("--width", type=float, metavar="INCHES", help="by default one column, 3.5")
     arguments = parser.parse_args()
-    merge_folders(arguments.folders, arguments.out)
+    if arguments.figure:
+        _draw(arguments)
+    elif arguments.against or arguments.rows or arguments.at or arguments.width:
+        parser.error("--against, --rows, --at and --width need --figure, such as --figure nmse_db")
+    else:
+        merge_folders(arguments.folders, arguments.out)
+
+
+def _draw(arguments: argparse.Namespace) -> None:
+    from otfs_torch.report.paper import COLUMN_INCHES, PaperPlot
+    from otfs_torch.results.merge import read_runs
+
+    rows, at = ([word.partition("=") for word in x] for x in (arguments.rows, arguments.at))
+    plot = PaperPlot(
+        arguments.figure,
+        arguments.against,
+        {label: name or label for label, _, name in rows},
+        {column: value for column, _, value in at},
+        COLUMN_INCHES if arguments.width is None else arguments.width,
+    )
+    with checking():
+        file, levels = plot.write(read_runs(_run_folders(arguments.folders)), arguments.out)
+    print(f"Figure: {file}\n{levels}")
 
 
 def merge_folders(folders: list[Path], out: Path) -> None:

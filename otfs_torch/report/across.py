@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from otfs_torch.report import figures
 from otfs_torch.report.links import GAINS, best_receiver, name_of, swept_setting, telling
 from otfs_torch.report.views import View
+from otfs_torch.report.words import axis_label, file_stem
 from otfs_torch.results.merge import Outcome
 from otfs_torch.results.table import RANKED
 
@@ -58,8 +59,8 @@ def _throughputs(outcomes: Sequence[Outcome], swept: str | None) -> Iterator[tup
             others, level = [name for name in settings if name != swept], (low + high) / 2
             points = pd.DataFrame([_at_energy(rows, y, level) for _, rows in runs])
             points["estimator"] = [name_of(x, others) or "best receiver" for x, _ in runs]
-            title = f"At a sent energy of {level:.1f} dB, interpolated"
-            yield f"{y}_by_setting", figures.curves(points, swept, y, title)
+            title = f"At an Es/N0 of {level:.1f} dB, interpolated"
+            yield f"{y}_by_{file_stem(swept)}", figures.curves(points, swept, y, title)
 
 
 def _by_impairment(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, Figure]]:
@@ -104,6 +105,5 @@ def across_runs(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, Figure]]:
         for axis in (pilot, "data_snr_db"):
             rows = rows[rows[axis] == rows[axis].max()]
         if rows["nmse_db"].notna().any():
-            title = f"At {pilot} = {rows[pilot].max():g}"
-            index = list(outcomes[0].differs).index(swept)
-            yield f"nmse_by_setting_{index}", figures.curves(rows, swept, "nmse_db", title)
+            title = f"{axis_label(pilot)}: {rows[pilot].max():g}"
+            yield f"nmse_by_{file_stem(swept)}", figures.curves(rows, swept, "nmse_db", title)

@@ -14,33 +14,13 @@ from matplotlib.path import Path as Outline
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from otfs_torch.report.style import DASHES, RC, styles
+from otfs_torch.report.words import AXIS_LABELS, axis_label, named
 from otfs_torch.runtime.pools import core_count, forks
 from otfs_torch.runtime.records import atomic
 
-AXIS_LABELS = {
-    "pilot_snr_db": "Pilot SNR (dB)",
-    "data_snr_db": "Data SNR (dB)",
-    "pilot_to_data_db": "Pilot to data energy (dB)",
-    "pilot_peak_snr_db": "Pilot energy over noise (dB)",
-    "nmse_db": "NMSE (dB)",
-    "ber": "BER",
-    "ser": "SER",
-    "sent_snr_db": "All sent energy over noise, for each bin (dB)",
-    "rate": "Rate (bits a sent sample)",
-    "bler": "Block error rate",
-    "goodput": "Goodput (bits a sent sample)",
-    "goodput_bps_hz": "Goodput (bit/s/Hz)",
-    "over_bound_db": "NMSE over the bound (dB)",
-    "frame": "Frame of the sequence",
-    "pilot_lead": "Pilot's lead (frames)",
-    "estimate_ms": "Time to estimate a frame (ms)",
-}
 _ERROR_RATES = ("ber", "ser", "bler")
 _FLOOR_DB = 50
-_ARROW = Outline(  # points down from a bar at the upper limit
-    [(-0.4, 0), (0.4, 0), (0, 0), (0, -1), (-0.3, -0.6), (0, -1), (0.3, -0.6)],
-    [1, 2, 1, 2, 1, 2, 2],
-)
+_ARROW = Outline([(0, 1), (0, 0), (-0.3, 0.4), (0, 0), (0.3, 0.4)], [1, 2, 1, 2, 2])  # points down
 
 
 def _plain_log_ticks(axis: Any, pattern: str) -> None:
@@ -51,9 +31,11 @@ def _plain_log_ticks(axis: Any, pattern: str) -> None:
 
 
 def _finish(figure: Figure, axes: Axes, x: str, y: str, title: str) -> Figure:
-    axes.set(xlabel=AXIS_LABELS.get(x, x), ylabel=AXIS_LABELS.get(y, y))
+    axes.set(xlabel=axis_label(x), ylabel=AXIS_LABELS.get(y, y))
     axes.set_title(title, wrap=True)
     if y in _ERROR_RATES:
+        if not np.isfinite(axes.dataLim.minposy):  # no point has an error
+            axes.set_ylim(1e-6, 1)
         axes.set_yscale("log")
         low, high = axes.get_ylim()
         axes.set_ylim(min(10 ** np.floor(np.log10(low)), high / 12), min(high, 1.0))
@@ -84,7 +66,13 @@ def _draw_curve(axes: Axes, rows: pd.DataFrame, x: str, y: str, look: dict, labe
         axes.vlines(
             where[loose], values[loose], high[loose], look["color"], ":", linewidth=0.7, alpha=0.5
         )
-        axes.plot(where[none], high[none], ls="", marker=_ARROW, ms=16, mfc="none", c=look["color"])
+        arrow = {"ls": "", "marker": _ARROW, "ms": 18, "mfc": "none", "c": look["color"]}
+        arrow |= {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        axes.plot(where[none], np.zeros(none.sum()), scaley=False, **arrow)
+
+
+def _is_geometric(ticks: np.ndarray) -> bool:
+    return len(ticks) > 3 and ticks[0] > 0 and bool((ticks[1:] >= 1.9 * ticks[:-1]).all())
 
 
 @mpl.rc_context(RC)
@@ -101,7 +89,7 @@ def curves(
     """`y` against `x` for each estimator, with a line style for each value of the columns `by`.
 
     The column `look_by` decides colours and markers. Bars are 95% intervals. A dotted bar is a BER
-    that too few frames carry, and an arrow the upper limit of a point with no errors.
+    that too few frames carry, and an arrow on the axis a point with no errors.
     """
     figure = Figure(figsize=(4.8, 4))
     axes = figure.subplots()
@@ -117,7 +105,7 @@ def curves(
         rows = rows.drop_duplicates(x).sort_values(x)
         _draw_curve(axes, rows, x, y, look, f"{label}, {variant}" if by else str(label))
     ticks = np.unique(results[x].to_numpy(float))
-    if len(ticks) > 3 and ticks[0] > 0 and not x.endswith("_db") and ticks[-1] >= 16 * ticks[0]:
+    if _is_geometric(ticks) and not x.endswith(("_db", "speed_kmh", "doppler")):
         axes.set_xscale("log")
         _plain_log_ticks(axes.xaxis, "g")
     if len(ticks) <= 9 and x != "sent_snr_db":
@@ -128,13 +116,6 @@ def curves(
         axes.set_yscale("log", nonpositive="mask")
         _plain_log_ticks(axes.yaxis, "g")
     return _finish(figure, axes, x, y_label or y, title)
-
-
-def named(name: str, value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    short = name.rpartition(".")[2]
-    return f"{short} {value:g}" if isinstance(value, int | float) else f"{short} {value}"
 
 
 @mpl.rc_context(RC)
@@ -156,6 +137,25 @@ def cost(results: pd.DataFrame, y: str, title: str) -> Figure:
 
 
 @mpl.rc_context(RC)
+def by_task(rows: Mapping[str, Mapping[str, float]], label: str) -> Figure:
+    """Each row's figure on each task, with the tasks from top to bottom."""
+    tasks = list(next(iter(rows.values())))
+    figure = Figure(figsize=(4.8, 1.2 + 0.19 * len(tasks)))
+    axes = figure.subplots()
+    looks: list[dict[str, Any]] = [
+        {"marker": "o", "c": "#d55e00"},
+        {"marker": "|", "c": "k", "ms": 9},
+    ]
+    for (name, values), look in zip(rows.items(), looks, strict=False):
+        axes.plot(list(values.values()), list(map(tasks.index, values)), ls="", label=name, **look)
+    axes.axvline(0, color="#666666", linewidth=0.8, linestyle=":")
+    axes.set_yticks(range(len(tasks)), tasks)
+    axes.set(xlabel=label, ylim=(len(tasks) - 0.5, -0.5))
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+@mpl.rc_context(RC)
 def training(curves: Mapping[str, Sequence[Sequence[float]]], loss: str) -> Figure:
     """Each model's validation against the step, from its [step, value] entries of that `loss`."""
     figure = Figure(figsize=(4.8, 4))
@@ -163,7 +163,7 @@ def training(curves: Mapping[str, Sequence[Sequence[float]]], loss: str) -> Figu
     for label, look in styles(curves).items():
         axes.plot(*np.array(curves[label]).T, gid=label, **look)
     y = "Validation NMSE (mean of dB)" if loss == "nmse" else f"Validation loss ({loss})"
-    return _finish(figure, axes, "Step", y, "Training")
+    return _finish(figure, axes, "step", y, "Training")
 
 
 @mpl.rc_context(RC)

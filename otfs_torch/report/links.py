@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from otfs_torch.report import figures
-from otfs_torch.report.tables import Row, Table
+from otfs_torch.report.tables import Row, Table, key_of
 from otfs_torch.report.views import View
+from otfs_torch.report.words import named
 from otfs_torch.results.cell import Cell
 from otfs_torch.results.intervals import mean_interval
 from otfs_torch.results.merge import Outcome, as_text
@@ -49,7 +49,7 @@ def swept_setting(outcomes: Sequence[Outcome]) -> str | None:
 
 def name_of(outcome: Outcome, settings: Sequence[str]) -> str:
     values = ((name, outcome.differs[name]) for name in settings)
-    return ", ".join(figures.named(name, value) for name, value in values if value is not None)
+    return ", ".join(named(name, value) for name, value in values if value is not None)
 
 
 def run_names(outcomes: Sequence[Outcome]) -> list[str]:
@@ -153,6 +153,5 @@ def rivals_table(outcomes: Sequence[Outcome]) -> Table:
         if own := _ranked(rivals, [name_of(x.outcome, of_link) for x in rivals]):
             heading = f"{name_of(rivals[0].outcome, of_channel) or 'On the same channels'}, "
             lines += [[(heading + own[0][0][0], "")], *own[1:]]
-    return Table(
-        "Goodput in bit/s/Hz, as the mean over the energies that all cover", _HEADINGS, lines
-    )
+    title = "Goodput in bit/s/Hz, as the mean over the energies that all cover"
+    return Table(title, _HEADINGS, lines, key_of(_HEADINGS, lines))

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 
 from otfs_torch.report import figures, tables
 from otfs_torch.report.across import across_runs
+from otfs_torch.report.latex import latex
 from otfs_torch.report.links import rivals_table, run_names
 from otfs_torch.report.views import View
 from otfs_torch.results.csv_file import write_csv
@@ -107,8 +109,12 @@ def write_report(outcomes: Sequence[Outcome], out: Path) -> None:
             }
         )
     rivals = rivals_table(outcomes)
-    shown = (x for own in sections for x in (own["summary"], *own["tables"], *own["unseen_tables"]))
-    write_text(out / "tables.tex", "\n".join(tables.latex(x) for x in (rivals, *shown) if x.rows))
+    shown = (
+        replace(x, title=f"{own['heading']}: " * bool(own["heading"]) + x.title)
+        for own in sections
+        for x in (own["summary"], *own["tables"], *own["unseen_tables"])
+    )
+    write_text(out / "tables.tex", latex([rivals, *shown]))
     render(
         "board.html",
         out / "report.html",

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from otfs_torch.report.figures import AXIS_LABELS
+from otfs_torch.report.words import AXIS_LABELS
 from otfs_torch.results.record import MetricDescription
 from otfs_torch.results.table import RANKED
 
@@ -16,11 +16,12 @@ Row = list[Text]  # a single cell heads the rows below it
 
 @dataclass(frozen=True)
 class Table:
-    """A title, column headings, and rows of cells."""
+    """A title, column headings, rows of cells, and a `key` that says how to read them."""
 
     title: str
     headings: list[str]
     rows: list[Row]
+    key: str = ""
 
 
 def nmse_text(row: Any) -> Text:
@@ -107,17 +108,20 @@ def given_measure(column: str, name: str, metric: MetricDescription) -> Measure:
     return Measure(column, text, "estimate_ms", name, metric.higher_is_better)
 
 
-_LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "–": "--",
-    "†": r"$\dagger$",
-    "↳": r"$\hookrightarrow$",
+_MARKS = {
+    "[": "[n] is the rank: one plus the number of methods that are significantly better.",
+    "*": "* Few frames hold the errors, so it is uncertain.",
+    "< ": "< No errors were seen; it is the 95% upper limit.",
+    "†": "† It is told more than the others, or some frames failed.",
 }
 _GROUPS = {"pilot": "From the pilot alone", "data": "With the data too"}
+
+
+def key_of(headings: list[str], rows: list[Row]) -> str:
+    """What the marks in those rows mean."""
+    text = " ".join(value for row in rows for value, _ in row)
+    time = ["ms is one core's time for a frame."] * ("ms" in headings)
+    return " ".join([*(meaning for mark, meaning in _MARKS.items() if mark in text), *time])
 
 
 def _lines(own: pd.DataFrame, axis: str, levels: list[float], measure: Measure) -> Iterator[Row]:
@@ -157,7 +161,7 @@ def ranked(results: pd.DataFrame, title: str, axis: str, measure: Measure) -> Ta
             rows += _lines(own, axis, levels, measure)
     headings = ["Estimator", "", *(f"{level:.4g}" for level in levels), "ms"]
     name = AXIS_LABELS[axis]
-    return Table(f"{title}, by {name[0].lower()}{name[1:]}", headings, rows)
+    return Table(f"{title}, by {name[0].lower()}{name[1:]}", headings, rows, key_of(headings, rows))
 
 
 def summary(rows: pd.DataFrame, title: str) -> Table:
@@ -174,29 +178,8 @@ def summary(rows: pd.DataFrame, title: str) -> Table:
         for _, row in rows.sort_values(["uses", "nmse_db"], ascending=[False, True]).iterrows()
     ]
     detector = ", ".join(rows["detector"].dropna().unique())
-    return Table(
-        title + f", with {detector}" * bool(detector), ["Estimator", "Uses", *shown, "ms"], lines
+    title, headings = (
+        title + f", with {detector}" * bool(detector),
+        ["Estimator", "Uses", *shown, "ms"],
     )
-
-
-def latex(table: Table) -> str:
-    """A `table` environment for the package booktabs, without the small print."""
-
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(letter, letter) for letter in text)
-
-    def line(cells: list[str]) -> str:
-        if len(cells) == 1:
-            return rf"\multicolumn{{{len(table.headings)}}}{{l}}{{\emph{{{escaped(cells[0])}}}}} \\"
-        return " & ".join(f"{{{escaped(cell)}}}" for cell in cells) + r" \\"
-
-    lines = [
-        r"\begin{table}",
-        r"\centering",
-        rf"\caption{{{escaped(table.title)}}}",
-        rf"\begin{{tabular}}{{ll{'r' * (len(table.headings) - 2)}}}",
-        *(r"\toprule", line(table.headings), r"\midrule"),
-        *(line([value for value, _ in row]) for row in table.rows),
-        *(r"\bottomrule", r"\end{tabular}", r"\end{table}"),
-    ]
-    return "\n".join(lines) + "\n"
+    return Table(title, headings, lines, key_of(headings, lines))

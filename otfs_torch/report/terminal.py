@@ -24,11 +24,25 @@ def _print(console: Console, table: tables.Table) -> None:
     console.print(shown)
 
 
-def show(outcomes: Sequence[Outcome]) -> None:
-    """Print each outcome's tables and notes."""
+def _console() -> Console:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 160
+    return console
+
+
+def show_tables(shown: Sequence[tables.Table], lines: Sequence[str]) -> None:
+    """Print the tables, and then the lines."""
+    console = _console()
+    for table in shown:
+        _print(console, table)
+    for line in lines:
+        console.print(line, soft_wrap=True)
+
+
+def show(outcomes: Sequence[Outcome]) -> None:
+    """Print each outcome's tables and notes."""
+    console = _console()
     for name, outcome in zip(run_names(outcomes), outcomes, strict=True):
         view = View(outcome)
         console.print(name)
