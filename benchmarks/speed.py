@@ -155,7 +155,7 @@ def coded_decoding() -> Ratio:
         rounds=5,
     )
     work = f"The layered decoder, 3072 bits of the half-rate code at {snr_db} dB"
-    check = f"{lost[0]} of {len(message)} words lost against {lost[1]}"
+    check = f"{lost[0]} of {len(message)} codewords lost against {lost[1]}"
     return Ratio(work, "Sionna's 20 iterations", times[0], times[1], check)
 
 
