@@ -185,6 +185,8 @@ def reader_of(file: Path) -> Callable[[Path, ExitStack], Contents] | None:
     """By the file's contents where they tell, since a suffix is easily wrong."""
     with file.open("rb") as stream:
         start = stream.read(16)
+    if start.startswith(b"# Created by Oct"):
+        raise ValueError("it is in Octave's text format; give Octave's save the option -v7")
     if start.startswith(b"\x93NUMPY"):
         return _npy
     if start.startswith(b"PK\x03\x04"):
