@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow checks pytest soak radio-test oldest docs bench weights rivals tune leaderboard reproduce
+.PHONY: run test test-slow checks pytest soak radio-test oldest docs bench weights rivals tune
+.PHONY: suite suite-trained leaderboard headline reproduce
 
 run: .venv/installed
 	$(BIN)/python train.py +exp=zak_hybrid
@@ -52,16 +53,26 @@ weights: .venv/installed
 	$(BIN)/python -m benchmarks.train_fusion
 	$(BIN)/python -m benchmarks.train_shipped
 
-# make tune EXP=squint
 rivals: .venv/installed
 	$(BIN)/python -m benchmarks.rivals
 
+# make tune EXP=squint
 tune: .venv/installed
 	$(BIN)/python -m benchmarks.tune $(if $(EXP),--experiments $(EXP))
 
-# make leaderboard EXP=squint UPDATE=1
+# The built-in methods' rows of the suite. Both go on where they stopped, in runs/suite.
+suite: .venv/installed
+	$(BIN)/python -m benchmarks.suite $(if $(METHODS),--methods $(METHODS))
+
+suite-trained: .venv/installed
+	$(BIN)/python -m benchmarks.suite --trained
+
 leaderboard: .venv/installed
-	$(BIN)/python -m benchmarks.leaderboard $(if $(EXP),--experiments $(EXP)) $(if $(UPDATE),--update)
+	$(BIN)/python -m benchmarks.leaderboard
+
+# The README's picture.
+headline: .venv/installed
+	$(BIN)/python -m benchmarks.headline
 
 # make reproduce FIGURE=zak_11 FRAMES=4096
 reproduce: .venv/installed

@@ -38,30 +38,34 @@ plugins:
             docstring_options: {warnings: false}
 
 nav:
-  - Tutorial: index.md
-  - The link:
+  - Start:
+      - Tutorial: index.md
       - Conventions: conventions.md
+  - Enter the benchmark:
+      - The benchmark: benchmark.md
+      - Leaderboard: leaderboard.md
+  - Compare methods:
+      - Commands, figures and W&B: running.md
+      - Estimators: estimators.md
+      - Shipped models: models.md
+      - Throughput: throughput.md
+      - Clusters: clusters.md
+  - Build a method:
+      - Your own method: your-own.md
+      - Training: training.md
+  - Set up a link:
       - Waveforms and channels: links.md
       - Which waveform: waveforms.md
       - A radio's faults: impairments.md
       - Time: time.md
+  - Bring your data:
       - Path tables: path-tables.md
       - Recordings: recordings.md
-  - Methods:
-      - Estimators: estimators.md
-      - Shipped models: models.md
-      - Training: training.md
-      - Throughput: throughput.md
-      - Your own method: your-own.md
-  - Running:
-      - Commands and W&B: running.md
-      - Clusters: clusters.md
-      - Settings: settings.md
-      - File formats: formats.md
       - Saved frames: saved-frames.md
-  - Results:
-      - Leaderboard: leaderboard.md
+  - Check our claims:
       - The five papers: papers.md
       - Performance: performance.md
-  - Contributing:
+  - Look something up:
+      - Settings: settings.md
+      - File formats: formats.md
       - Architecture: architecture.md

@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from benchmarks.jobs import Job
+from benchmarks.jobs import DOCS, Job, run_all
 from otfs_torch.report.style import RC, styles
 
 PANELS = {
@@ -40,3 +40,9 @@ def draw(finished: Mapping[str, Job], file: Path) -> None:
     panels[0].set(ylabel="NMSE above the genie bound (dB)", ylim=(0, None))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(file, dpi=150)
+
+
+if __name__ == "__main__":
+    runs = jobs(Path("runs/headline"))
+    run_all(runs.values())
+    draw(runs, DOCS / "leaderboard.png")

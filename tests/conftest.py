@@ -79,7 +79,9 @@ def command(monkeypatch, capsys, tmp_path, request):
 
     def run(name, *arguments, status=0):
         words = [word for argument in arguments for word in str(argument).split()]
-        if name != "report" and not any(word.startswith("wandb.") for word in words):
+        if name not in ("report", "benchmark") and not any(
+            word.startswith("wandb.") for word in words
+        ):
             words.insert(0, "wandb.mode=disabled")
         monkeypatch.setattr("sys.argv", [name, *words])
         found = 0

@@ -6,7 +6,7 @@ import pytest
 import otfs_torch as ot
 from benchmarks.claims.reading import falls_to
 from benchmarks.claims.verdicts import Figure, verdict
-from benchmarks.tune import is_better
+from otfs_torch.benchmark.tuning import is_better
 from otfs_torch.results.ranks import difference, ranks, ratio_db
 from tests.helpers import simulator
 
@@ -22,6 +22,7 @@ def error_rates(rng, rows, frames):
 
 @pytest.mark.parametrize(("draw", "compare"), [(nmses, ratio_db), (error_rates, difference)])
 @pytest.mark.parametrize(("rows", "frames"), [(2, 256), (8, 32)])
+@pytest.mark.slow
 def test_equal_rows_are_told_apart_in_at_most_one_ranking_of_twenty(draw, compare, rows, frames):
     rng, trials = np.random.default_rng(0), 1000
     alarms = sum(

@@ -1,5 +1,6 @@
-"""Leaderboards: experiments, the sweep, and the oracles and bounds that may see the truth."""
+"""Leaderboards: experiments, the sweep, the suite, and the oracles that may see the truth."""
 
+from otfs_torch.benchmark.contest import enter, verify
 from otfs_torch.benchmark.experiments.named import Experiment
 from otfs_torch.benchmark.sweeping import sweep
 from otfs_torch.metrics.bayes import Bayes
@@ -15,5 +16,7 @@ __all__ = [
     "IgnoreSquint",
     "Perfect",
     "TrueSupport",
+    "enter",
     "sweep",
+    "verify",
 ]

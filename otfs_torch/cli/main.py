@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from otfs_torch.cli.errors import FailedFramesError, UsageError
-from otfs_torch.cli.process import share_cores
+from otfs_torch.cli.process import keep_freed_memory, share_cores
 from otfs_torch.runtime.catalog import help_text
 
 _PURPOSES = {
@@ -87,3 +87,16 @@ def report() -> None:
     from otfs_torch.cli.report import merge
 
     run(merge)
+
+
+def benchmark() -> None:
+    """`otfs-benchmark`."""
+    from otfs_torch.cli import benchmark
+
+    if {"--help", "-h"} & set(sys.argv):
+        print(benchmark.HELP, end="")
+        return
+    share_cores()
+    keep_freed_memory()
+    sys.path.append(os.getcwd())
+    run(lambda: benchmark.benchmark(sys.argv[1:]))

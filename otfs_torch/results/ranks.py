@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from otfs_torch.results.intervals import channel_totals
 
-_FALSE_ALARMS = 0.05  # the chance that any two equal rows of a ranking are told apart
+FALSE_ALARMS = 0.05  # the chance that any two equal rows of a ranking are told apart
 _ROUNDING_DB = 1e-3
 _FORGIVEN = 0.1  # the share of channels on which a row's loss is capped
 
@@ -41,10 +41,15 @@ def _around(value: float, left_out: np.ndarray, level: float, least: float = 0.0
     return Gap(value, value - half, value + half)
 
 
+def ratios_without_each(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The ratio of two sums in dB, with each channel left out in turn."""
+    return 10 * np.log10((one.sum() - one) / (other.sum() - other))
+
+
 def ratio_db(one: np.ndarray, other: np.ndarray, level: float) -> Gap:
     """The ratio of two means in dB, from each channel's part of them."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        left_out = 10 * np.log10((one.sum() - one) / (other.sum() - other))
+        left_out = ratios_without_each(one, other)
         return _around(10 * np.log10(one.sum() / other.sum()), left_out, level, _ROUNDING_DB)
 
 
@@ -78,7 +83,7 @@ def ranks(
     pairs = list(combinations(range(len(rows)), 2))
     gaps, beaten = {(i, i): Gap() for i in range(len(rows))}, [0] * len(rows)
     for i, j in pairs:
-        count, level = min(len(rows[i]), len(rows[j])), _FALSE_ALARMS / len(pairs)
+        count, level = min(len(rows[i]), len(rows[j])), FALSE_ALARMS / len(pairs)
         both = np.flatnonzero(~np.isnan(rows[i][:count] + rows[j][:count]))
         if not len(both):
             gaps[i, j] = gaps[j, i] = Gap(np.nan, np.nan, np.nan)

@@ -15,7 +15,7 @@ def shipped(group: str, entry: Any, setting: str) -> dict[str, Any]:
     """`entry` in full, where it or its `_target_` is just the name of one of `group`'s configs."""
     entry = dict(entry) if isinstance(entry, Mapping) else {"_target_": entry}
     name = str(entry.get("_target_"))
-    if "." in name:
+    if "." in name or isinstance(entry.get("_target_"), type):
         return entry
     known = names(group)
     if name not in known:
@@ -27,8 +27,10 @@ def shipped(group: str, entry: Any, setting: str) -> dict[str, Any]:
     return base | entry | {"_target_": base["_target_"]}
 
 
-def target_class(setting: str, target: str) -> type:
+def target_class(setting: str, target: str | type) -> type:
     """The class `module.Class`, or `path/to/file.py:Class`."""
+    if isinstance(target, type):
+        return target
     module, _, name = target.rpartition(":" if ":" in target else ".")
     if module.endswith(".py"):
         file = Path(module)

@@ -1,0 +1,70 @@
+"""Scores the built-in methods on the suite, and stores their rows in the package."""
+
+import argparse
+import json
+import time
+from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
+from pathlib import Path
+
+from benchmarks.jobs import in_parallel
+from otfs_torch.benchmark.suite.entering import scored_entry
+from otfs_torch.benchmark.suite.entrants import Entrant
+from otfs_torch.benchmark.suite.entries import Budget, read_all
+from otfs_torch.benchmark.suite.standings import Standings
+from otfs_torch.benchmark.suite.tasks import FOLDER, TASKS, chosen
+from otfs_torch.runtime.records import write_text
+
+# The slowest come first, so that the cores finish together.
+UNTRAINED = (
+    *("turbo", "data_aided_tuned", "data_aided_newton", "data_aided", "offgrid_sbl"),
+    *("path_by_path", "fusion", "rg_bl", "sbl", "focuss", "newton", "omp_fine", "omp", "rg_omp"),
+    *("mmle_tuned", "mmle", "tse", "wiener", "hybrid", "model_dependent", "model_free"),
+    *("threshold", "matched_filter", "ls"),
+)
+# Deep networks start from nothing, and the budget would leave them far from their best.
+TRAINED = dict.fromkeys(("transformer", "cnn"), Budget(steps=1000)) | dict.fromkeys(
+    ("unrolled_newton", "unrolled_sbl", "unrolled_mmle", "learned_hybrid"), Budget()
+)
+
+
+def score(out: Path, name: str) -> float:
+    """Score one method's unfinished tasks. It gives the seconds that took."""
+    start, tasks = time.perf_counter(), chosen("learning" if name in TRAINED else "all")
+    (out / name).mkdir(parents=True, exist_ok=True)
+    with (out / name / "log.txt").open("a") as log, redirect_stdout(log), redirect_stderr(log):
+        entry = scored_entry(Entrant(name, {}, None, TRAINED.get(name), 1), tasks, None, out / name)
+    entry.write(FOLDER / "rows" / f"{name}.json")
+    return time.perf_counter() - start
+
+
+def state_ranks() -> None:
+    """Fill in the figures of every stored row, which depend on the other rows."""
+    standings = Standings(read_all((FOLDER / "rows").glob("*.json")))
+    for entry in standings.entries:
+        standings.stated(entry).write(FOLDER / "rows" / f"{entry.name}.json")
+
+
+def write_reference() -> None:
+    """The genie and the frames' fingerprints. A released suite's are never written again."""
+    lines = (f'"{name}": {json.dumps(task.measured_reference())}' for name, task in TASKS.items())
+    write_text(FOLDER / "reference.json", "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="*", choices=[*UNTRAINED, *TRAINED], default=UNTRAINED)
+    parser.add_argument("--trained", action="store_true", help="train and score the learned ones")
+    parser.add_argument("--out", type=Path, default=Path("runs/suite"), help="where a run resumes")
+    parser.add_argument("--processes", type=int, help="by default one a core")
+    arguments = parser.parse_args()
+    if not (FOLDER / "reference.json").exists():
+        write_reference()
+    names = list(TRAINED if arguments.trained else arguments.methods)
+    for name, seconds in in_parallel(partial(score, arguments.out), names, arguments.processes):
+        print(f"{name}: {seconds:.0f} s", flush=True)
+    state_ranks()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The benchmark suite: frozen tasks, entries, and their ranks."""
