@@ -318,4 +318,4 @@ def test_rivals_are_ranked_in_bits_a_second_and_hertz(command):
     assert (b.goodput / b.goodput_bps_hz).tolist() == pytest.approx([1.25] * 2, rel=1e-4)
     command("report", "a b --out o")
     table = Path("o/tables.tex").read_text()
-    assert table.index("Sampled") < table.index("[1]") < table.index("ODDM") < table.index("[2]")
+    assert table.index("OTFS") < table.index("[1]") < table.index("ODDM") < table.index("[2]")

@@ -124,8 +124,9 @@ class Entrant:
 
     def built(self, task: Task, changes: Options | None = None) -> nn.Module:
         """Untrained. It raises `NotApplicableError` for a task that it does not serve."""
+        kind = self.kind
         model = method(task.setup, "options", deepcopy(self._config | (changes or {})))
-        if not isinstance(model, nn.Module) or type(model) is not self.kind:
+        if not isinstance(model, nn.Module) or type(model) is not kind:
             raise ValueError("An option cannot name another class. Give that as the method.")
         if learned_pilot(model):
             raise ValueError("A learned pilot changes the frames, which the suite fixes.")
