@@ -53,7 +53,7 @@ def interval_of(scores: Scores, name: str) -> Interval | None:
 def nmse_interval(scores: Scores) -> Interval | None:
     """The mean NMSE, or None for the true channel and for a bound on unresolved paths."""
     nmse = scores["nmse"]
-    if np.isnan(nmse).mean() > _MOST_UNRESOLVED or not np.nansum(nmse):
+    if not np.nansum(nmse) or np.isnan(nmse).mean() > _MOST_UNRESOLVED:
         return None
     return interval_of(scores, "nmse")
 

@@ -35,8 +35,8 @@ class Learned(Pilots, nn.Module):
     Example:
         >>> import otfs_torch as ot
         >>> learned = Learned(ot.benchmark.Experiment("zak_embedded").link)
-        >>> [name for name, _ in ot.estimators.Wiener(learned.link).named_parameters()]
-        ['pilots.offset', 'pilots.share_logit']
+        >>> print(*dict(ot.estimators.Wiener(learned.link).named_parameters()))
+        pilots.offset pilots.share_logit
     """
 
     is_stateless = True
