@@ -198,7 +198,10 @@ def test_a_learned_method_trains_and_its_budget_is_stated(command):
         ("method=wiener tasks=[tiny] training.steps=5", "nothing to train"),
         ("method=wiener training.step=5", "training.step"),
         ("method=wiener name=<b>", "name=<b>"),
-        ("method=wiener tasks=[tiny] search._target_=[otfs_torch.benchmark.Genie]", "cannot name another class"),
+        (
+            "method=wiener tasks=[tiny] search._target_=[otfs_torch.benchmark.Genie]",
+            "cannot name another class",
+        ),
         ("method=wiener frames=5", "frames is no setting"),
         ("method=hybrid tasks=[afdm]", "serves none"),
         ("verify=nowhere.json", "is no file"),
