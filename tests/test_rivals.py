@@ -319,3 +319,10 @@ def test_rivals_are_ranked_in_bits_a_second_and_hertz(command):
     command("report", "a b --out o")
     table = Path("o/tables.tex").read_text()
     assert table.index("OTFS") < table.index("[1]") < table.index("ODDM") < table.index("[2]")
+
+
+def test_cancelling_the_data_beside_a_weak_pilot_raises_no_alarm_about_the_scale():
+    own = ot.benchmark.Experiment("waveforms", "rival=afdm", "code=none")
+    rows = [ot.estimators.Wiener(own.link)]
+    found = ot.benchmark.sweep(own.simulator, rows, pilot_to_data_db=-18, data_snr_db=16, frames=16)
+    assert found.note.isna().all()

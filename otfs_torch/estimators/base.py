@@ -12,6 +12,7 @@ from otfs_torch.linalg.tensors import any_true, energy, indices_of, power, witho
 from otfs_torch.link.link import Link, as_public, is_trainable
 from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
 from otfs_torch.link.pilots import Learned
+from otfs_torch.runtime.accuracy import collecting_remarks
 from otfs_torch.runtime.checks import NotApplicableError
 from otfs_torch.runtime.options import RemembersOptions
 from otfs_torch.sensing.dictionary import Measurement
@@ -135,7 +136,8 @@ class PathEstimator(Estimator):
                 channel = fit[frames[0]].channel(link, frames[0].shape)
                 echo = as_public(link, respond(channel, linear(channel, own).scaled))
             cleaned = replace(seen, pilot=cleaned.pilot.index_copy(0, frames[0], own.pilot - echo))
-            again = self._fit_pilot(cleaned.of_frames(frames[0]))
+            with collecting_remarks():  # without its data, the frame's scale would seem too low
+                again = self._fit_pilot(cleaned.of_frames(frames[0]))
             fit = Fit.gather([again, fit[frames[1]]], list(frames)) if len(frames[1]) else again
         return fit, cleaned
 
