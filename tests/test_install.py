@@ -44,7 +44,7 @@ def test_the_installed_commands_work_in_any_folder(origin, tmp_path):
 
     where = "from otfs_torch.runtime.catalog import CONF; print(CONF)"
     assert installed(sys.executable, "-c", where).startswith(str(site))
-    for name in ("train", "evaluate", "generate", "estimate", "report"):
+    for name in ("train", "evaluate", "generate", "estimate", "report", "benchmark"):
         assert "usage" in installed(site / "bin" / f"otfs-{name}", "--help")
     shipped = {file.name for file in (ROOT / "otfs_torch/weights").iterdir()}
     assert {file.name for file in (site / "otfs_torch/weights").iterdir()} == shipped
@@ -54,3 +54,6 @@ def test_the_installed_commands_work_in_any_folder(origin, tmp_path):
         installed(site / "bin/otfs-train", "+exp=zak_hybrid", *brief.split())
         learned = {"unrolled_sbl", "unrolled_newton", "fusion"}
         assert learned <= set(figures_of(work / "o").estimator)
+        shutil.copy(ROOT / "examples/ridge.py", work)
+        entered = installed(site / "bin/otfs-benchmark", "method=ridge.Ridge", "tasks=learning")
+        assert "ridge scores" in entered

@@ -9,6 +9,8 @@ from otfs_torch.cli.errors import FailedFramesError, checking
 from otfs_torch.runtime.checks import suggest
 
 HELP = """\
+usage: otfs-benchmark SETTING=VALUE ...
+
 Run one channel estimator on the benchmark suite, and rank it against the built-in ones.
 
 otfs-benchmark method=my_file.MyClass     or path/to/file.py:MyClass, or a built-in's name
