@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-_ROUNDS = 7
+_ROUNDS, _LAP_SECONDS = 7, 0.05
 
 
 @dataclass(frozen=True)
@@ -16,10 +16,12 @@ class Work:
     frames: int = 1
 
     def milliseconds(self) -> float:
-        """One call's time, for each frame."""
-        start = time.perf_counter()
-        self.call()
-        return 1e3 * (time.perf_counter() - start) / self.frames
+        """A call's time for each frame. A short one is repeated, as it starts on cold caches."""
+        start, calls = time.perf_counter(), 0
+        while (seconds := time.perf_counter() - start) < _LAP_SECONDS or not calls:
+            self.call()
+            calls += 1
+        return 1e3 * seconds / (calls * self.frames)
 
 
 def race(*works: Work, rounds: int = _ROUNDS) -> list[float]:
