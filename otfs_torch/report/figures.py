@@ -43,7 +43,7 @@ def _finish(figure: Figure, axes: Axes, x: str, y: str, title: str) -> Figure:
     lines = [line for line in axes.get_lines() if line.get_gid()]
     labels = [str(line.get_gid()) for line in lines]
     longest = max(map(len, labels), default=0)
-    columns = 3 if longest <= 17 else 2 if longest <= 34 else 1
+    columns = 3 if longest <= 17 else 2 if longest <= 30 else 1
     figure.set_figheight(3.5 + 0.17 * -(-len(labels) // columns))
     figure.legend(lines, labels, loc="outside lower center", ncols=columns)
     return figure
