@@ -22,8 +22,9 @@ def in_principal_axes(
 
     def build() -> tuple[Tensor, Tensor]:
         table = atoms()
-        basis = principal_basis(table.flatten(1, 2), dictionary.negligible).to(table)
-        return table @ basis[:, None], basis
+        rows = table.flatten(1, 2)  # a product with `table` itself would copy the basis K times
+        basis = principal_basis(rows, dictionary.negligible).to(table)
+        return (rows @ basis).unflatten(1, table.shape[1:3]), basis
 
     table, basis = dictionary.memo(key, build)
     return table, product(measurement.values, basis)
