@@ -21,7 +21,7 @@ from otfs_torch.link.link import Link
 from otfs_torch.waveforms.base import modulation_of
 
 _LARGEST_BLOCK = 2048  # samples over all antennas: one decomposition then takes seconds
-_LEAST_GAIN = 1e-12  # the mean of λ, for a channel of zeros
+_LEAST_GAIN = 1e-12  # of Σ λ τₛ, which is zero for a channel of zeros
 
 
 class UAMP(Detector):
@@ -40,9 +40,9 @@ class UAMP(Detector):
         5. x̂ and τₓ become the constellation's posterior mean and its mean variance, given that
            q = x + an error of the variance τ. Bins without data are known to be zero.
 
-    The paper decides from the last q. But q is neither unbiased nor Gaussian unless the noise is
-    weak, and a decoder does badly on its logits. So the result is what one round of `EP` makes of
-    q and τ, which changes few decisions.
+    The last q is neither unbiased nor Gaussian unless the noise is weak, and a decoder does badly
+    on its logits. So the result is what one round of `EP` makes of q and τ, which changes few
+    decisions.
 
     Coloured noise is whitened first. With a prefix on every symbol, or with ideal pulses, H is one
     block for each of the N symbols in time, and each block is decomposed alone. On other waveforms
