@@ -27,6 +27,7 @@ class GaussianEstimator(PathEstimator):
     _decorrelates = True
     _across_rx = False
     _across_tx = False
+    _needs_principal_axes = False  # of the lattice's atoms, and not just any axes that span them
 
     def __init__(
         self,
@@ -45,7 +46,7 @@ class GaussianEstimator(PathEstimator):
     def _problems(self, measurement: Measurement) -> tuple[Groups, list[Groups]]:
         """The measurement on the lattice, whole and in parts that fit into the cache."""
         atoms = partial(measurement.dictionary.table, self.lattice)
-        if measurement.dictionary.spans == self.lattice:
+        if measurement.dictionary.spans == self.lattice and not self._needs_principal_axes:
             table, values = atoms(), measurement.values
         else:
             table, values = in_principal_axes(measurement, ("compact", self.lattice), atoms)

@@ -16,6 +16,7 @@ class Wiener(GaussianEstimator):
     """
 
     is_stateless = True
+    _needs_principal_axes = True
 
     def _variances(self, groups: Groups) -> Tensor:
         return self._even(groups)
