@@ -30,10 +30,10 @@ _LINKS = (
 # For each estimator, the constants that are tuned on it, and their candidates.
 _CANDIDATES: dict[str, dict[str, list[float]]] = {
     "turbo": {
-        "aided._UNSURE": [0.15, 0.5],
-        "aided._BEYOND_NOISE": [2.0, 8.0],
+        "soft_symbols._UNSURE": [0.15, 0.5],
+        "soft_symbols._BEYOND_NOISE": [2.0, 8.0],
         "aided._FRAMES_KEPT": [1, 3],
-        "aided._TOO_STRONG": [1.5, 6.0],
+        "prediction._TOO_STRONG": [1.5, 6.0],
         "base._MISFIT_A_GAIN": [1.5, 6.0],
         "base._MOST_FINER": [2, 3],
     },

@@ -12,7 +12,8 @@ from otfs_torch.estimators.turbo_safeguards import in_phase
 from otfs_torch.receivers.loop import Follower
 from otfs_torch.sensing.direct import Sounding
 from otfs_torch.sensing.instants import Instant, joined
-from otfs_torch.sensing.measure import measure_with_data, split_by_instant
+from otfs_torch.sensing.known import measure_with_data
+from otfs_torch.sensing.measure import split_by_instant
 from tests.helpers import decibels, random_frames, relative_error, simulator
 
 TWO_BY_TWO = {"tx_antennas": 2, "rx_antennas": 2}

@@ -15,7 +15,8 @@ from otfs_torch.linalg.operators import FilterBank
 from otfs_torch.linalg.routes import DelayLine, FactoredBank, as_band_matrix
 from otfs_torch.sensing.dictionary import Dictionary
 from otfs_torch.sensing.direct import Sounding
-from otfs_torch.sensing.measure import measure, measure_with_data
+from otfs_torch.sensing.known import measure_with_data
+from otfs_torch.sensing.measure import measure
 from otfs_torch.waveforms.path_structure import on_few_dopplers
 from tests.helpers import (
     RIVALS,
@@ -134,7 +135,7 @@ def test_skeleton_echoes_stand_for_every_atom(name, pilots, antennas, monkeypatc
     frames = source.draw(2)
     given = source.link, frames.observe(10, 20), frames.symbols
     fast = measure_with_data(*given)
-    monkeypatch.setattr("otfs_torch.sensing.measure.compressed", lambda link, *same: same[:2])
+    monkeypatch.setattr("otfs_torch.sensing.known.compressed", lambda link, *same: same[:2])
     general = measure_with_data(*given)
     assert fast.values.shape[-1] < general.values.shape[-1] / 2
 

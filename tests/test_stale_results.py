@@ -1,5 +1,6 @@
 """A folder never gives old scores for new code, and a damaged one names the way out."""
 
+import re
 import shutil
 import sqlite3
 import sys
@@ -176,8 +177,8 @@ def outdated_since_0_3():
 def test_only_a_subclass_of_coherent_gets_its_correction(parent, command, monkeypatch):
     Path("mine.py").write_text(f"import otfs_torch as ot\nclass Mine(ot.{parent}): pass\n")
     command("evaluate", BOARD, "unseen=false pilot_lead=1 estimators.mine._target_=mine.py:Mine")
-    assert "one instant" in outdated_since_0_3()  # any class of a user's may be built on turbo
-    others = [x for x in CORRECTIONS if "one instant" not in x.reason]
+    assert "its rounds" in outdated_since_0_3()  # any class of a user's may be built on turbo
+    others = [x for x in CORRECTIONS if not re.search("one instant|its rounds ended", x.reason)]
     monkeypatch.setattr("otfs_torch.results.record.CORRECTIONS", others)
     reasons = outdated_since_0_3()
     assert "Coherent" in reasons if "Coherent" in parent else not reasons

@@ -4,13 +4,13 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NoReturn
+from typing import NoReturn, Self
 
 import torch
 from torch import Tensor
 
 from otfs_torch.arguments.checks import NotApplicableError
-from otfs_torch.contract.method import Estimator
+from otfs_torch.contract.method import Estimator, Method
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.detectors.lmmse import LMMSE
 from otfs_torch.linalg.tensors import any_true, energy, indices_of, power, without_autocast
@@ -19,13 +19,12 @@ from otfs_torch.link.observation import Observation, Received, with_one_batch_ax
 from otfs_torch.runtime.accuracy import collecting_remarks
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.instants import Instant, joined
+from otfs_torch.sensing.known import SymbolErrors, measure_with_data
 from otfs_torch.sensing.lattices import Lattice
 from otfs_torch.sensing.measure import (
     AidedObservation,
-    SymbolErrors,
     measure,
     measure_by_leakage,
-    measure_with_data,
     split_by_instant,
 )
 from otfs_torch.sensing.solvers.fit import Fit, without_aliases
@@ -117,13 +116,38 @@ class PathEstimator(Estimator):
 
     def _fit_known(self, measurement: Measurement, seen: Observation) -> Fit:
         """`fit_paths` for a `measurement` of known data, in which each frame has its own atoms."""
+        if measurement.dictionary.is_shared:
+            return self.fit_paths(measurement)
         size = max(1, _VALUES_AT_ONCE // measurement.dictionary.size)
         starts = range(0, len(measurement), size)
         return Fit.join([self.fit_paths(measurement[i : i + size]) for i in starts])
 
+    def _fit_near(self, measurement: Measurement, near: Fit, seen: Observation) -> Fit:
+        """A rough `_fit_known`, which may save work by starting from the paths `near`."""
+        return self._fit_known(measurement, seen)
+
     def _only_points(self) -> Lattice | None:
         """The lattice on which all its paths lie, if there is one."""
         return None
+
+    def _for_span(self, span: float) -> Self:
+        """This estimator for instants that are `span` frames apart.
+
+        Such instants resolve Dopplers 1 + `span` times as finely as one frame does. So its lattice
+        grows finer, unless it has learned weights for the lattice's points.
+        """
+        link, lattice = self.link, getattr(self, "lattice", None)
+        if not isinstance(lattice, Lattice) or self.state_dict():
+            return self
+        room = _MOST_FINER_POINTS // (lattice.size * link.tx_antennas)
+        points = lattice.doppler_oversampling * max(1, min(1 + round(span), _MOST_FINER, room))
+        return self._with(lattice=Lattice.over(link.spread, lattice.delay_oversampling, points))
+
+    def _with(self, **parts: object) -> Self:
+        """A copy that shares all with this estimator but for `parts`."""
+        twin = copy.copy(self)
+        vars(twin).update(parts)
+        return twin
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         """The paths of each frame of `measurement`."""
@@ -152,7 +176,8 @@ def fit_instants(
     """
     link, (latest, now) = estimator.link, instants[-1]
     fit = estimator._fit_known(latest, seen)  # noqa: SLF001
-    finer, horizon = _for_span(estimator, now - instants[0].time)
+    finer = estimator._for_span(now - instants[0].time)  # noqa: SLF001
+    horizon = _horizon(finer)
     kept = [Instant(x.measurement, x.time - now) for x in instants if now - x.time < horizon]
     if len(kept) > 1:
         joint = finer._fit_known(joined(kept), seen)  # noqa: SLF001
@@ -163,21 +188,11 @@ def fit_instants(
     return fit.after(-now)
 
 
-def _for_span(estimator: PathEstimator, span: float) -> tuple[PathEstimator, float]:
-    """`estimator` for instants that are `span` frames apart, and the widest span that it can fit.
-
-    Such instants resolve Dopplers 1 + `span` times as finely as one frame does. So its lattice
-    grows finer, unless it has learned weights for the lattice's points.
-    """
-    link, lattice = estimator.link, getattr(estimator, "lattice", None)
-    if isinstance(lattice, Lattice) and not estimator.state_dict():
-        room = _MOST_FINER_POINTS // (lattice.size * link.tx_antennas)
-        points = lattice.doppler_oversampling * max(1, min(1 + round(span), _MOST_FINER, room))
-        estimator = copy.copy(estimator)
-        vars(estimator)["lattice"] = Lattice.over(link.spread, lattice.delay_oversampling, points)
+def _horizon(estimator: PathEstimator) -> float:
+    """The widest span of instants, in frames, that `estimator` can fit."""
     # Dopplers that lie 1 / n bins apart have all turned alike after n frames.
     only = estimator._only_points()  # noqa: SLF001
-    return estimator, math.inf if only is None else only.doppler_oversampling / 2
+    return math.inf if only is None else only.doppler_oversampling / 2
 
 
 def _misfit(measurement: Measurement, fit: Fit) -> Tensor:
@@ -187,7 +202,7 @@ def _misfit(measurement: Measurement, fit: Fit) -> Tensor:
     return energy(measurement.values - fit.echo(atoms), 2)
 
 
-def refusing_gradients(estimator: Estimator, fit: Fit) -> Fit:
+def refusing_gradients(estimator: Method, fit: Fit) -> Fit:
     """`fit`, on which a backward pass to the link's trainable parts raises an error."""
     link = estimator.link
     if not torch.is_grad_enabled() or not is_trainable(link):

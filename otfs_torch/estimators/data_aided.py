@@ -4,18 +4,19 @@ import torch
 from torch import Tensor
 
 from otfs_torch.contract.method import Estimator
-from otfs_torch.core.channel import Channel
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.lmmse import LMMSE
-from otfs_torch.estimators.aided import UNKNOWN, AidedEstimator, best_prediction
+from otfs_torch.estimators.aided import AidedEstimator
 from otfs_torch.estimators.base import fit_instants
 from otfs_torch.estimators.path_by_path import PathByPath
+from otfs_torch.estimators.prediction import best_prediction
+from otfs_torch.estimators.soft_symbols import UNKNOWN
 from otfs_torch.linalg.tensors import energy
 from otfs_torch.link.frame_links import link_for
 from otfs_torch.link.link import Link, require_single_antenna
 from otfs_torch.link.observation import Observation
 from otfs_torch.sensing.instants import Instant
-from otfs_torch.sensing.measure import measure_with_data
+from otfs_torch.sensing.known import measure_with_data
 from otfs_torch.sensing.solvers.fit import Fit
 
 _BIAS = 0.35  # a fit to hard decisions errs by about this share of their variance, in amplitude
@@ -59,11 +60,9 @@ class DataAided(AidedEstimator):
             estimator = PathByPath(link)
         super().__init__(link, estimator, rounds, LMMSE(link) if detector is None else detector)
 
-    def _refit(
-        self, start: Channel, seen: Observation, earlier: list[Instant]
-    ) -> tuple[Fit, Tensor]:
+    def _refit(self, start: Fit, seen: Observation, earlier: list[Instant]) -> tuple[Fit, Tensor]:
         inner, link = self.estimator, link_for(self.estimator.link, seen)
-        estimate = best_prediction(inner.link, start, seen, earlier)
+        estimate = best_prediction(inner.link, start, seen, earlier).flat_channel(inner.link)
         for _ in range(self.rounds):
             detection = self.detector(estimate, seen)
             data = link.map(detection.bits, estimate.dtype)
@@ -77,6 +76,7 @@ class DataAided(AidedEstimator):
         if not earlier:  # the paper's method, which has no safeguard
             return fit, torch.zeros(len(data), dtype=torch.bool, device=data.device)
         # The start is the better estimate if the fit's own bias is half of what parts the two.
-        change, echo = (estimate(data) - start(data)).flatten(1), estimate(data).flatten(1)
+        echo = estimate(data).flatten(1)
+        change = echo - start.flat_channel(inner.link)(data).flatten(1)
         is_biased = energy(change) < 2 * (_BIAS * variance) ** 2 * energy(echo)
         return fit, is_biased | (variance > UNKNOWN)

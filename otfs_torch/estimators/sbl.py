@@ -9,9 +9,13 @@ from otfs_torch.arguments import checks
 from otfs_torch.estimators.gaussian import GaussianEstimator
 from otfs_torch.linalg.tensors import all_true
 from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation
+from otfs_torch.sensing.dictionary import Measurement
+from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.sensing.solvers.groups import Groups
 
 SMALLEST_VARIANCE = 1e-12
+_UPDATES_NEAR = 2
 
 
 def fixed_point(variance: Tensor, strength: Tensor, precision: Tensor) -> Tensor:
@@ -93,8 +97,31 @@ class SBL(GaussianEstimator):
         variance = self._even(groups)
         if self.initial_variance is not None:
             variance = torch.full_like(variance, self.initial_variance)
+        return self._learned(groups, variance, self.iterations)
+
+    def _learned(self, groups: Groups, variance: Tensor, iterations: int) -> Tensor:
         noisier = replace(groups, noise=self.noise_scale * groups.noise)
-        return learn_variances(noisier, variance, self.iterations, self.update, self.tolerance)
+        return learn_variances(noisier, variance, iterations, self.update, self.tolerance)
+
+    def _fit_near(self, measurement: Measurement, near: Fit, seen: Observation) -> Fit:
+        """A few updates, from variances in proportion to the magnitudes of the gains `near`.
+
+        The gains' powers would be closer, but a point that they have pruned would stay pruned.
+        """
+        if near.beside or not near.is_on(self.lattice):
+            return super()._fit_near(measurement, near, seen)
+        whole, parts = self._problems(measurement)
+        share = near.power.detach().sqrt() + SMALLEST_VARIANCE
+        share = share / share.sum(-1, keepdim=True)
+        # Antennas that do not share their variances all start from the same ones.
+        share = share.repeat_interleave(len(whole.noise) // len(share), 0)
+        share = share.repeat_interleave(whole.atoms.shape[1] // self.lattice.size, 1)
+        starts = share.split([len(part.noise) for part in parts])
+        gains = [
+            part.posterior(self._learned(part, start, _UPDATES_NEAR)).mean
+            for part, start in zip(parts, starts, strict=True)
+        ]
+        return Fit.on(self.lattice, whole.by_antenna(torch.cat(gains)))
 
 
 class RGBL(SBL):

@@ -1,4 +1,4 @@
-"""The tuned rules around `Turbo`'s rounds: where they start, when they stop, and when they failed.
+"""The tuned rules around the `Rounds`: where they start, when they stop, and when they failed.
 
 Observations here have one batch axis B, and their levels are tensors.
 """
@@ -11,8 +11,8 @@ from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.detectors.base import Detector
-from otfs_torch.estimators.aided import UNKNOWN, SoftSymbols, unit_noise
 from otfs_torch.estimators.base import PathEstimator
+from otfs_torch.estimators.soft_symbols import UNKNOWN, SoftSymbols
 from otfs_torch.linalg.tensors import any_true, energy, indices_of, phasor, power, unit_probe
 from otfs_torch.link.frame_links import link_for
 from otfs_torch.link.link import Link, as_public
@@ -20,6 +20,7 @@ from otfs_torch.link.observation import Observation, Received
 from otfs_torch.link.samples import samples_before_zero
 from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.simulation.transmitter import transmit
+from otfs_torch.waveforms.base import unit_noise
 
 # A frame stops once its symbols' errors bring less than this many noise variances to a bin, or
 # once that changes by less than this share.
@@ -39,22 +40,32 @@ def is_crowded(link: Link) -> bool:
     return link.tx_antennas > (1 if is_tiny else link.rx_antennas)
 
 
-def after_round(
-    link: Link, fit: Fit, symbols: SoftSymbols, seen: Observation, before: Tensor, least: Tensor
-) -> tuple[Observation, Tensor]:
-    """`seen` with the next round's noise, at `least` [B], and the frames [B] that need that round.
+def can_learn_from_data(link: Link) -> bool:
+    """Without a code, nothing tells a crowded frame's wrong symbols from the right ones."""
+    return link.coder is not None or not is_crowded(link)
 
-    `before` [B] is the power that the symbols' errors brought to a bin in the previous round.
+
+def still_moves(symbols: SoftSymbols, seen: Observation, before: Tensor) -> Tensor:
+    """The frames [B] whose `symbols` are unsure, and have changed since the previous round.
+
+    `before` [B] is the power that the symbols' errors brought to a bin in that round.
     """
     noise, now = torch.as_tensor(seen.noise_var), symbols.errors.power
     # Far from the truth the first rounds gain little, and are no sign of a standstill.
     is_moving = ((now - before).abs() > _STALLED * now) | (now > 2 * noise)
-    goes_on = (now > _SURE * noise) & is_moving
+    return (now > _SURE * noise) & is_moving
+
+
+def with_lower_noise(
+    link: Link, fit: Fit, symbols: SoftSymbols, seen: Observation, least: Tensor
+) -> tuple[Observation, Tensor]:
+    """`seen` with the next round's noise, at `least` [B], and the frames [B] in which that fell."""
+    noise = torch.as_tensor(seen.noise_var)
     if not any_true(noise > least):
-        return seen, goes_on
-    lower = _unexplained(link, fit.channel(link, noise.shape), symbols.mean, seen).maximum(least)
-    falls = (lower < noise / 2) & (now < noise / 2)
-    return replace(seen, noise_var=lower.where(falls, noise)), goes_on | falls
+        return seen, noise > least
+    lower = _unexplained(link, fit.flat_channel(link), symbols.mean, seen).maximum(least)
+    falls = (lower < noise / 2) & (symbols.errors.power < noise / 2)
+    return replace(seen, noise_var=lower.where(falls, noise)), falls
 
 
 def in_phase(link: Link, symbols: Tensor, estimate: Channel, prediction: Channel) -> Tensor:
@@ -74,7 +85,7 @@ def in_phase(link: Link, symbols: Tensor, estimate: Channel, prediction: Channel
 
 
 class Safeguards:
-    """What `Turbo` checks before and after its rounds on `seen`, which begin at `start`.
+    """What is checked before and after the rounds on `seen`, which begin at `start`.
 
     Attributes:
         cautious: `seen` with the noise that the first rounds assume.
@@ -99,11 +110,13 @@ class Safeguards:
         self.cautious = replace(seen, noise_var=first.minimum(self._missed).maximum(noise))
 
     @torch.no_grad()
-    def is_lost(self, fit: Fit, variance: Tensor) -> Tensor:
-        """The frames [B] that keep their start, given the symbols' mean `variance` behind `fit`."""
-        link, seen = self._link, self._seen
+    def is_lost(self, fit: Fit, symbols: SoftSymbols) -> Tensor:
+        """The frames [B] that keep their start, given the `symbols` behind `fit`."""
+        link, seen, variance = self._link, self._seen, symbols.variance
         is_lost = variance > (_KNOWN if is_crowded(link) else UNKNOWN)
         if seen.timing.has_pilot:
+            if link.overhead:
+                is_lost |= _adds_nothing_to_pilot(link, variance, seen)
             is_suspect = ~is_lost & ((variance > _KNOWN) | is_crowded(link))
             if any_true(is_suspect):
                 suspects = indices_of(is_suspect)
@@ -112,7 +125,7 @@ class Safeguards:
             is_lost &= len(link.layout.data_bins) > _HARMLESS * torch.as_tensor(seen.pilot_energy)
         if self._decided is not None:
             # A fit to the data has a floor near −52 dB, which a fit to the pilot can lie below.
-            left = _unexplained(link, fit.channel(link, variance.shape), self._decided, seen)
+            left = _unexplained(link, fit.flat_channel(link), self._decided, seen)
             is_lost |= self._is_accurate & (left > self._missed)
         return is_lost
 
@@ -134,6 +147,15 @@ class Safeguards:
         # The less can be known of the symbols, the less a false alarm loses.
         limit = _TOO_FAR * (0.5 if is_crowded(link) else 1 - variance) * usual
         return distance(self._start.of_frames(frames)) > limit
+
+
+def _adds_nothing_to_pilot(link: Link, variance: Tensor, seen: Observation) -> Tensor:
+    """The frames [B] whose pilot outweighs symbols of which the constellation tells nothing.
+
+    That is so once the symbols' `variance` passes the squared distance between its points.
+    """
+    is_outweighed = torch.as_tensor(seen.pilot_energy) > len(link.layout.data_bins)
+    return is_outweighed & (variance > 6 / (link.constellation.order - 1))
 
 
 def _unexplained(link: Link, estimate: Channel, data: Tensor, seen: Observation) -> Tensor:

@@ -248,4 +248,14 @@ CORRECTIONS = (
         ("Genie", "CRLB"),
         lambda settings: bool(settings.get("pilot_lead") and settings.get("method.knows_data")),
     ),
+    Correction(
+        "behind unsure symbols its rounds ended far short of convergence.",
+        ("Turbo",),
+        lambda settings: True,
+    ),
+    Correction(
+        "the wiener inside it weighed the detected frame's coordinates wrongly.",
+        ("DataAided",),
+        lambda settings: settings.get("method.estimator.class") == "Wiener",
+    ),
 )

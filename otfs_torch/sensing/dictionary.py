@@ -24,9 +24,11 @@ class Dictionary:
         is_shared: whether all frames have the same atoms.
         negligible: the share of a lattice's energy in directions that are not worth measuring.
         spans: the lattice that it holds for, if its coordinates span no more than that one's atoms.
+        noisy_coordinates: how many of the R coordinates the noise reaches, if not all.
     """
 
     negligible = 1e-6
+    noisy_coordinates: float | None = None
     spans: Lattice | None = None
 
     def __init__(self, like: Tensor, size: int, error: float, is_shared: bool) -> None:
@@ -167,6 +169,12 @@ class Measurement:
         """The measurement whose noise also covers the dictionary's own error."""
         floor = dictionary.error * energy(values.detach()).mean(-1) + 1e-15
         return cls(dictionary, values, noise.maximum(floor))
+
+    @property
+    def noisy_coordinates(self) -> float:
+        """The energy that noise of unit variance brings to all receive antennas together."""
+        _, rx, coordinates = self.values.shape
+        return rx * (self.dictionary.noisy_coordinates or coordinates)
 
     def narrowed(self, spread: Spread, slack: float) -> "Measurement":
         """This measurement in fewer coordinates, for paths within `slack` bins of `spread`."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from otfs_torch.arguments.snapshot import Snapshot
 from otfs_torch.core.grid import Grid
 from otfs_torch.core.paths import BinPaths
+from otfs_torch.linalg.operators import Operator
 from otfs_torch.linalg.tensors import phasor
 from otfs_torch.runtime.memo import Memo
 from otfs_torch.sensing.dictionary import Dictionary
@@ -75,12 +76,19 @@ class Sounding:
         gain = self.sent.new_ones(1, 1, 1, 1)
         if self.time:
             gain = gain * phasor(doppler * self.time).to(gain)[..., None, None, None, None, None]
-        doppler = doppler * (self.waveform.grid.doppler_bins / grid.doppler_bins)
-        paths = BinPaths(gain, delay[..., None, None, None], doppler[..., None, None])
-        operator = on_own_samples(self.waveform, self.waveform.operator(paths))
+        operator = unit_paths(self.waveform, gain, delay, doppler, grid)
         # The transmit antennas are a batch axis here, each with a channel of its own.
         spread = (slice(None), *[None] * (delay.ndim - 1), slice(None), None)
         return lambda sent: operator.apply(self.waveform.modulate(sent)[spread])[..., 0, :]
+
+
+def unit_paths(
+    waveform: Waveform, gain: Tensor, delay: Tensor, doppler: Tensor, grid: Grid
+) -> Operator:
+    """A channel for each path at [B, ...] in the bins of `grid`, on samples [B, ..., tx, 1, Q]."""
+    doppler = doppler * (waveform.grid.doppler_bins / grid.doppler_bins)
+    paths = BinPaths(gain, delay[..., None, None, None], doppler[..., None, None])
+    return on_own_samples(waveform, waveform.operator(paths))
 
 
 class DirectDictionary(Dictionary):

@@ -25,6 +25,10 @@ class Instant(NamedTuple):
     measurement: Measurement
     time: float
 
+    def of_frames(self, frames: Tensor) -> "Instant":
+        """The measurement of some of the batch's frames."""
+        return Instant(self.measurement[frames], self.time)
+
 
 class _InstantsDictionary(Dictionary):
     """The atoms of all `parts` end to end, each at its time and with its `weights` [B, parts]."""

@@ -8,31 +8,20 @@ import torch
 from torch import Tensor
 
 from otfs_torch.linalg.tensors import energy, indices_of, power
-from otfs_torch.link.link import Link, is_trainable
+from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received, Timing, layout_of
 from otfs_torch.runtime.accuracy import warn_inaccurate
 from otfs_torch.sensing.cache import per_link
 from otfs_torch.sensing.dictionary import Dictionary, Measurement
-from otfs_torch.sensing.direct import DirectDictionary, Sounding
+from otfs_torch.sensing.direct import DirectDictionary
 from otfs_torch.sensing.instants import Instant
 from otfs_torch.sensing.interpolation.series import InterpolatedDictionary
-from otfs_torch.sensing.interpolation.skeleton import compressed
-from otfs_torch.sensing.lattices import Lattice
 from otfs_torch.sensing.reading import NOMINAL_NOISE, Reading, has_coloured_leakage, reading_of
-from otfs_torch.simulation.transmitter import Burst, transmit
 
 _ODD_POWER = 30  # times a channel's mean, or one over that
 _SHRINKS_BELOW = 1 / 300  # the noise, over the data's power, that a guard's leakage usually passes
 _RUNGS_A_DECADE = 2
 _LOWEST_RUNG, _HIGHEST_RUNG = -9, 0  # noise from 45 dB below the data up to its power
-
-
-@dataclass(frozen=True)
-class SymbolErrors:
-    """Stand-ins for soft symbols' `errors` [B, tx, M, N], and their received `power` [B] a bin."""
-
-    errors: Tensor
-    power: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,39 +140,3 @@ def split_by_instant(link: Link, seen: Observation) -> tuple[Observation, list[I
     age = seen.timing.pilot_age * link.waveform.doppler_resolution
     pilot = Instant(measure(link, seen, NOMINAL_NOISE), -age)
     return replace(seen, timing=Timing(has_pilot=False)), [pilot]
-
-
-def measure_with_data(
-    link: Link,
-    seen: Observation,
-    data: Tensor,
-    errors: SymbolErrors | None = None,
-    lattice: Lattice | None = None,
-) -> Measurement:
-    """All that was received at the data's time, taking `data` [..., tx, M, N] for what was sent.
-
-    With `errors` they are soft symbols, and the least-squares fit to the result is a step of
-    expectation maximisation: their errors count as symbols that were sent and not received.
-    With a `lattice`, only the atoms of its points will be asked for.
-    """
-    received = Received.data(link, seen).flat()
-    data = data.reshape(-1, link.tx_antennas, *link.grid.shape)
-    noise = received.noise_var + (errors.power if errors else 0)
-    bursts = [Burst(link.waveform, data)]
-    has_layout = layout_of(link, seen).shares_frame == link.layout.shares_frame
-    if seen.timing.has_pilot and has_layout and not has_earlier_pilot(link, seen):
-        bursts = transmit(link, data, received.pilot_energy.to(data.real))
-    parts = [(*bursts[-1], received.frames)]
-    if len(bursts) > 1:  # a frame of the pilot's own has less noise, and is weighted up to match
-        weight = (noise / received.noise_var).nan_to_num(1.0, 1.0).sqrt()[:, None, None, None]
-        pilot = Received.pilot(link, seen).flat().frames
-        parts.insert(0, (bursts[0].waveform, weight * bursts[0].frames, weight * pilot))
-    if errors:
-        parts.append((link.waveform, errors.errors, torch.zeros_like(received.frames)))
-    total = sum((energy(sent, 2).mean(-1) for _, sent, _ in parts), torch.zeros_like(noise))
-    scale = total.rsqrt()[:, None, None, None]
-    soundings = [Sounding(waveform, sent * scale) for waveform, sent, _ in parts]
-    exact = DirectDictionary(link.grid, soundings, is_shared=False)
-    values = exact.read([frames * scale for *_, frames in parts])
-    found = (exact, values) if is_trainable(link) else compressed(link, exact, values, lattice)
-    return Measurement.of(*found, noise / total)

@@ -18,7 +18,7 @@ from otfs_torch.core.paths import BinPaths, Paths, gain_matrix
 from otfs_torch.core.transforms import ZakModulation, dzt, idzt
 from otfs_torch.legacy import OldWaveformMembers
 from otfs_torch.linalg.operators import Modulation, Operator, remodulated
-from otfs_torch.linalg.tensors import complex_dtype, outer, ramp_factors
+from otfs_torch.linalg.tensors import complex_dtype, outer, ramp_factors, unit_probe
 from otfs_torch.waveforms.noise import Noise
 from otfs_torch.waveforms.path_structure import on_few_dopplers
 from otfs_torch.waveforms.taps import TapModel, TapWindow, TwistedTaps
@@ -281,6 +281,12 @@ class Waveform(OldWaveformMembers, nn.Module):
             f"{self!r} has no exact form at one sample a delay bin. Use delay-Doppler frames, or "
             "waveform=sampled for time samples."
         )
+
+
+def unit_noise(waveform: Waveform, antennas: int, like: Tensor, seed: int) -> Tensor:
+    """A fixed stand-in [antennas, M, N] for noise of unit variance behind the receive filter."""
+    white = unit_probe((antennas, waveform.noise_model.draws), like, seed)
+    return waveform.demodulate(waveform.noise_model.colour(white))
 
 
 def modulation_of(waveform: Waveform) -> Modulation:

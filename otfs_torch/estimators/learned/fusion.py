@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -97,6 +98,10 @@ class Fusion(PathEstimator):
     def weights(self, features: Tensor) -> Tensor:
         """Each explanation's weight [B, 5]."""
         return (4 * self.network(features.to(next(self.parameters())))).softmax(-1)
+
+    def _for_span(self, span: float) -> Self:
+        searches = {"newton": self.newton, "sbl": self.sbl, "wiener": self.wiener}
+        return self._with(**{name: x._for_span(span) for name, x in searches.items()})  # noqa: SLF001
 
     def _fit_pilot(self, seen: Observation) -> Fit:
         """Paths on whole bins leak no data into the guard, so whitening would only cost them."""

@@ -35,7 +35,7 @@ def compared(measurement: Measurement, fits: Sequence[Fit], echoes: Sequence[Ten
     """Features [B, count] of how well each fit explains the frame, with how many paths, and how far
     apart the fits are. All are logarithms in units of the noise, for one pair of antennas."""
     values, pairs = measurement.values, fits[0].pairs
-    noise, coordinates = measurement.noise * pairs, values.shape[1:].numel()
+    noise, coordinates = measurement.noise * pairs, measurement.noisy_coordinates
     left = [energy(values - echo, 2) / noise for echo in echoes]
     beyond_noise = (left[0] * pairs - coordinates) / coordinates**0.5
     features = [

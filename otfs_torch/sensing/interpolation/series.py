@@ -182,6 +182,9 @@ class InterpolatedDictionary(Dictionary):
             nodes = delay.nodes()[None, :, None], doppler.nodes()[None, None]
             atoms = InterpolatedDictionary(whole, whole.basis).atoms(*nodes)
             basis = principal_basis(atoms.flatten(1, 3), _LOSS / 2)[0]
-            return InterpolatedDictionary(whole.times(basis), self.like), basis.to(self.like)
+            narrow = InterpolatedDictionary(whole.times(basis), self.like)
+            if self.noisy_coordinates is not None:
+                narrow.noisy_coordinates = min(self.noisy_coordinates, basis.shape[1])
+            return narrow, basis.to(self.like)
 
         return self.memo(("narrowed", spread, slack), build)

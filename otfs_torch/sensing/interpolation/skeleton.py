@@ -19,6 +19,7 @@ from otfs_torch.sensing.interpolation.series import InterpolatedDictionary, Subs
 from otfs_torch.sensing.lattices import Lattice
 
 _LOSS = 1e-7
+SKELETON_ERROR = 10 * _LOSS  # the share of an atom's energy by which it may be wrong
 _BINS_A_PATH = 4  # in a smaller frame one probe cannot tell the operators apart
 _SAMPLES_AT_ONCE = 2**19
 
@@ -70,7 +71,7 @@ class MixedDictionary(Dictionary):
     """The atoms of `shared` [K], times each frame's own `mix` [B, K, tx · R]."""
 
     def __init__(self, shared: Dictionary, mix: Tensor, tx: int, spans: Lattice | None) -> None:
-        super().__init__(mix, mix.shape[-1], max(shared.error, 10 * _LOSS), is_shared=False)
+        super().__init__(mix, mix.shape[-1], max(shared.error, SKELETON_ERROR), is_shared=False)
         self._shared, self._mix, self._tx, self.spans = shared, mix, tx, spans
 
     def _mixed(self, atoms: Tensor) -> Tensor:

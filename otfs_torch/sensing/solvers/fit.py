@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -9,10 +10,12 @@ from torch import Tensor, nn
 from otfs_torch.core.channel import Channel
 from otfs_torch.core.paths import Paths, gain_matrix
 from otfs_torch.linalg.solvers import loaded_cholesky
-from otfs_torch.linalg.tensors import any_true, energy, indices_of, phasor, power
+from otfs_torch.linalg.tensors import all_true, any_true, energy, indices_of, phasor, power
 from otfs_torch.link.link import Link
+from otfs_torch.runtime.memo import Memo
 from otfs_torch.sensing.dictionary import Dictionary, Measurement, product
 from otfs_torch.sensing.lattices import Lattice
+from otfs_torch.waveforms.base import Waveform
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,13 @@ class Fit:
     def on(cls, lattice: Lattice, gain: Tensor) -> "Fit":
         """A gain for every point of `lattice`."""
         return cls(gain, *lattice.points(gain.device), run=len(lattice.delays))
+
+    def is_on(self, lattice: Lattice) -> bool:
+        """Whether these paths are the points of `lattice`, in their order."""
+        if self.delay.shape[-1] != lattice.size:
+            return False
+        delay, doppler = lattice.points(self.gain.device)
+        return all_true((self.delay - delay).abs() + (self.doppler - doppler).abs() < 1e-3)
 
     @classmethod
     def of(cls, link: Link, paths: Paths) -> "Fit":
@@ -114,6 +124,8 @@ class Fit:
         return replace(self, gain=self.gain * turn, beside=self.beside and self.beside.after(time))
 
     def __getitem__(self, frames: Tensor) -> "Fit":
+        if len(frames) == len(self.gain) and all_true(frames.diff() > 0):
+            return self  # with the channels that it has built
         delay, doppler = (x if len(x) == 1 else x[frames] for x in (self.delay, self.doppler))
         return Fit(self.gain[frames], delay, doppler, self.run, self.beside and self.beside[frames])
 
@@ -128,6 +140,11 @@ class Fit:
     def scaled(self, weight: Tensor) -> "Fit":
         """These paths with gains times `weight` [B, P or 1]."""
         return replace(self, gain=self.gain * weight.to(self.gain.real)[:, None, None])
+
+    def silenced(self) -> "Fit":
+        """These paths, and any beside them, with gains of zero."""
+        beside = self.beside and self.beside.silenced()
+        return replace(self, gain=torch.zeros_like(self.gain), beside=beside)
 
     def __add__(self, other: "Fit") -> "Fit":
         """The paths of both, without their runs."""
@@ -145,6 +162,31 @@ class Fit:
         """The channel of these paths and any `beside` them, with the observation's leading axes."""
         channel = link.waveform.channel(self.paths(link, batch_shape))
         return channel if self.beside is None else channel + self.beside.channel(link, batch_shape)
+
+    def flat_channel(self, link: Link, waveform: Waveform | None = None) -> Channel:
+        """The channel with one batch axis, on the data's waveform or on the pilot's `waveform`.
+
+        It is built once, so that all who use this fit share its filters.
+        """
+        waveform = link.waveform if waveform is None else waveform
+
+        def build() -> Channel:
+            channel = waveform.channel(self.paths(link, self.gain.shape[:1]))
+            if self.beside is None:
+                return channel
+            return channel + self.beside.flat_channel(link, waveform)
+
+        return self._channels(waveform.grid, build)
+
+    @cached_property
+    def _channels(self) -> Memo:
+        return Memo(tracks_gradients=None)
+
+    def overwritten(self, frames: Tensor, other: "Fit") -> "Fit":
+        """These paths, with those of `other` in place of the `frames` that it has."""
+        everyone = torch.arange(len(self.gain), device=frames.device)
+        rest = indices_of(~torch.isin(everyone, frames))
+        return Fit.gather([other, self[rest]], [frames, rest]) if len(rest) else other
 
     def paths(self, link: Link, batch_shape: torch.Size) -> Paths:
         """These paths in seconds and hertz, with the observation's leading axes."""

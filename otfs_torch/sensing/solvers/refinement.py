@@ -63,7 +63,7 @@ def refine(
     spread. A `prior` adds its penalty on them, and gives the variances. In a search that may add
     more paths, `earlier_cost` [B] is the cost without the last path.
     """
-    noise, coordinates = measurement.noise, measurement.values.shape[1:].numel()
+    noise, coordinates = measurement.noise, measurement.noisy_coordinates
     if prior is None:
         ridge = noise[:, None] / wide_variance(measurement)
     else:
