@@ -23,7 +23,7 @@ PILOTS += ["block pilots.symbols=3", "zero_padded"]
 CHANNELS = ["veh_a", "veh_a channel.shared_doppler=300", "random_delays", "mixture"]
 ANTENNAS = [(1, 1)] * 4 + [(1, 2), (2, 2)]
 IMPAIRMENTS = "amplifier", "frequency_offset", "timing_offset", "phase_noise", "iq_imbalance", "adc"
-ESTIMATORS = ["newton", "sbl", "tracker", "turbo", "omp", "genie"]
+ESTIMATORS = ["newton", "sbl", "tracker", "turbo", "omp", "genie", "joint"]
 ERROR_RATES = [x + end for x in ("ber", "bler", "coded_ber") for end in ("", "_low", "_high")]
 DROWNED_DB = -20
 LINKS_A_COMBINATION = 5  # in a soak, since a combination takes far longer than a link

@@ -116,7 +116,20 @@ def check_estimators(case):
     assert gap_db(turbo.clamp_min(1e-5), start).mean() < 1, "turbo ends behind its start"
 
 
-@pytest.mark.parametrize("check", [check_detectors, check_estimators])
+def check_joint(case):
+    link, (frames, seen) = case.link, case.observed()
+    joint, fusion = (
+        frames.nmse(channel).clamp_min(1e-5)
+        for channel in (ot.receivers.Joint(link)(seen).channel, ot.estimators.Fusion(link)(seen))
+    )
+    print(f"joint is {gap_db(joint, fusion).mean():.1f} dB from fusion")
+    assert not is_surely_above(joint, fusion, 0), "joint ends significantly behind fusion"
+    assert gap_db(joint, fusion).mean() < 1, "joint ends behind fusion"
+    genie = frames.nmse(ot.benchmark.Genie(link, knows_data=True)(frames, seen))
+    assert not is_surely_above(genie, joint, 0.2), "joint beats its genie"
+
+
+@pytest.mark.parametrize("check", [check_detectors, check_estimators, check_joint])
 @pytest.mark.parametrize("seed", SOAK_LINKS)
 @torch.no_grad()
 @pytest.mark.slow

@@ -116,6 +116,16 @@ def test_the_message_of_a_coded_file_is_decoded_through_wrong_bits(command):
     assert "Decoded BER 0: 0 of" in printed
 
 
+def test_joint_decodes_a_recording_and_gives_its_paths(command):
+    command("generate", LINK, "code=ldpc transmit=s.npz preamble=true frames=3")
+    over_the_air(snr_db=8)
+    command("estimate", RAW, "sent=s.npz out=o estimators=[joint]")
+    assert table("levels").message_errors.tolist() == [0, 0, 0]
+    paths = table("paths").eval("strength = gain_re**2 + gain_im**2")
+    strongest = paths.loc[paths.groupby("frame").strength.idxmax()]
+    np.testing.assert_allclose(strongest.delay_s * RATE, PATHS[0][1], atol=0.5)
+
+
 def test_a_whole_receiver_is_refused_where_only_pilots_were_recorded(command):
     command("generate", LINK, "pilots=exclusive transmit=s.npy")
     message = command("estimate", "recording=s.npy sent=s.npy", mine(Holding), status=2).err

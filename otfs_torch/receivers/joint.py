@@ -1,0 +1,211 @@
+"""Estimation, detection and decoding in one loop."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otfs_torch.arguments import checks
+from otfs_torch.contract.method import Receiver
+from otfs_torch.contract.reception import Reception
+from otfs_torch.core.channel import Channel
+from otfs_torch.detectors import EP, LMMSE, TurboEP
+from otfs_torch.estimators import Fusion
+from otfs_torch.estimators.aided import in_parts
+from otfs_torch.estimators.base import refusing_gradients
+from otfs_torch.estimators.prediction import best_prediction, carried, measured
+from otfs_torch.estimators.rounds import Rounds, Settled
+from otfs_torch.estimators.turbo_safeguards import can_learn_from_data
+from otfs_torch.linalg.tensors import any_true, indices_of, without_autocast
+from otfs_torch.link.link import Link
+from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
+from otfs_torch.receivers.coherent import detected
+from otfs_torch.receivers.distortion import Distortion, distortion_of
+from otfs_torch.receivers.phase import with_phase
+from otfs_torch.sensing.instants import Instant
+from otfs_torch.sensing.measure import measure, split_by_instant
+from otfs_torch.sensing.reading import NOMINAL_NOISE
+from otfs_torch.sensing.solvers.fit import Fit
+
+_CORRECTIONS = 3  # how often the radio's distortion is read anew
+_INSTANTS_KEPT = 3  # the earlier pilots and data frames that a fit uses
+_ROUNDS_WITH_EARLIER = 3
+_SURE = 0.02  # symbols of a lower mean variance need no further round with the earlier frames
+
+
+@dataclass(frozen=True)
+class _Frames:
+    """What is known of some frames with one batch axis, once they have been received.
+
+    Attributes:
+        fit: the paths at the data's time.
+        seen: the frames without their `distortion`, and without a pilot that was sent earlier.
+        found: the outcome of the rounds, if the link's data can be learned from.
+        earlier: the measurements before these frames, oldest first.
+    """
+
+    fit: Fit
+    distortion: Distortion
+    seen: Observation
+    found: Settled | None
+    earlier: list[Instant]
+
+    def instants(self, link: Link, elapsed: float) -> list[Instant]:
+        """All its measurements, as seen from `elapsed` frames later."""
+        if self.found is None or not elapsed:
+            return []
+        latest = measured(link, self.seen, self.found.symbols, self.found.is_lost)
+        return [Instant(x.measurement, x.time - elapsed) for x in (*self.earlier, latest)]
+
+
+class Joint(Receiver):
+    """Estimates, detects and decodes in turns, on any link and with nothing to tune.
+
+    The model of a frame on the air is r[t] = exp(jφ[t]) · (H(θ)(g · p + x))[t] + n[t], with the
+    paths θ, the pilot p, its gain g, the unknown symbols x, a wandering phase φ and noise of the
+    variance σ². It is no one paper's algorithm. Each frame goes through these steps:
+
+    1. `Fusion` estimates θ from the pilot. A frame without one carries the previous θ forward.
+    2. `Turbo`'s rounds of detection, decoding and fitting follow, with `Fusion` for the fit.
+    3. φ, g and σ² are read off the detected frame. Where one clearly differs from what the
+       observation states, the frame is corrected, and step 2 runs again.
+    4. θ is fitted to this frame and to the latest three earlier pilots or data frames together.
+    5. `EP` detects with the result, or `TurboEP` if the link has a code.
+
+    A frame whose symbols stay unknown keeps the estimate of step 1. The reception's channel
+    includes φ, and its `paths` are θ. No gradient passes through it.
+
+    Args:
+        link: the link.
+        rounds: the most rounds with `LMMSE` in step 2, and again the most with `EP`.
+
+    Example:
+        It follows an oscillator's phase within the frame, which no set of paths can:
+
+        >>> import otfs_torch as ot
+        >>> noisy = "impairments=[phase_noise]", "impairments.phase_noise.linewidth=20"
+        >>> experiment = ot.benchmark.Experiment("zak_superimposed", *noisy)
+        >>> frames, link = experiment.simulator.draw(2), experiment.link
+        >>> seen = frames.observe(7, 20)
+        >>> joint, turbo = Joint(link)(seen).channel, ot.estimators.Turbo(link)(seen)
+        >>> bool((frames.nmse(joint) < frames.nmse(turbo) / 2).all())
+        True
+    """
+
+    is_stateless = True
+
+    def __init__(self, link: Link, rounds: int = 8) -> None:
+        super().__init__(link)
+        self.rounds = checks.whole("rounds", rounds)
+        self._fusion = Fusion(link).requires_grad_(False)
+        self._linear, self._strong = LMMSE(link, tolerance=0.1), EP(link, rounds=4, tolerance=0.1)
+        self._detector = EP(link) if link.code is None else TurboEP(link)
+        self.uses_decoder = self._detector.uses_decoder
+
+    @property
+    def _rounds(self) -> Rounds:
+        return Rounds(self._fusion, self._linear, self._strong, self.rounds)
+
+    @without_autocast
+    def receive(self, seen: Observation, state: Any) -> tuple[Reception, Any]:
+        """The channel, the logits and any message of this data frame, and the state for the next.
+
+        The final detection runs only once the logits, the bits or the message are asked for.
+        """
+        link, batch = self.link, Received.data(self.link, seen).batch_shape
+        if state is None and not seen.timing.has_pilot:
+            raise ValueError("A sequence must start with a pilot.")
+        with torch.no_grad():
+            flat = with_one_batch_axis(link, seen)
+            parts = [flat.of_frames(x) for x in in_parts(link, flat)]
+            pasts = state or [None] * len(parts)
+            state = [self._next(*pair) for pair in zip(parts, pasts, strict=True)]
+        fit = Fit.join([x.fit for x in state])
+        distortion = Distortion.join([x.distortion for x in state])
+        channel = refusing_gradients(self, fit).channel(link, batch)
+        if any_true(distortion.phase != 0):
+            channel = with_phase(channel, link.waveform, distortion.phase.view(*batch, -1))
+        return self._reception(channel, fit, distortion.removed_from(link, flat)), state
+
+    def _reception(self, channel: Channel, fit: Fit, corrected: Observation) -> Reception:
+        """Step 5, for the paths `fit` of `channel` and the frames without their distortion."""
+
+        @cache
+        def detection() -> Reception:
+            estimate = Reception(fit.flat_channel(self.link))
+            return detected(self.link, self._detector, estimate, corrected)
+
+        @torch.no_grad()
+        def part(name: str) -> Tensor | None:
+            values = getattr(detection(), name)
+            return None if values is None else values.reshape(*channel.batch_shape, -1)
+
+        parts = {name: partial(part, name) for name in ("logits", "bits", "message")}
+        return Reception(channel, **parts)
+
+    def _next(self, seen: Observation, past: _Frames | None) -> _Frames:
+        """Steps 1 to 4."""
+        link, elapsed = self.link, seen.timing.elapsed * self.link.waveform.doppler_resolution
+        now, pilots = split_by_instant(link, seen)
+        if past is None or seen.timing.has_pilot:
+            start = self._fusion.fit(seen).after(-pilots[0].time if pilots else 0)
+        else:
+            start = carried(link, past.fit, now, elapsed)
+        if not can_learn_from_data(link):
+            return _Frames(start, Distortion.none(link, now), now, None, [])
+        earlier = [*(past.instants(link, elapsed) if past else []), *pilots]
+        earlier = sorted(earlier, key=lambda instant: instant.time)[-_INSTANTS_KEPT:]
+        first = best_prediction(link, start, now, self._before_data(now, earlier))
+        found = self._rounds.settle(start, first, now)
+        start, found, distortion = self._corrected(start, found, now)
+        now = distortion.removed_from(link, now)
+        if earlier:
+            found = self._with_earlier(found, first, now, earlier)
+        return _Frames(Fit.where(found.is_lost, start, found.fit), distortion, now, found, earlier)
+
+    def _before_data(self, seen: Observation, earlier: list[Instant]) -> list[Instant]:
+        """What a prediction rests on. A pilot in `seen` keeps it from being a quarter turn off."""
+        if not (earlier and seen.timing.has_pilot):
+            return earlier
+        return [*earlier, Instant(measure(self.link, seen, NOMINAL_NOISE), 0.0)]
+
+    def _corrected(
+        self, start: Fit, found: Settled, seen: Observation
+    ) -> tuple[Fit, Settled, Distortion]:
+        """Step 3: `start` and `found` once more without the radio's distortion, and that itself."""
+        link, distortion = self.link, Distortion.none(self.link, seen)
+        frames, latest = torch.arange(len(seen.pilot), device=seen.pilot.device), found
+        for _ in range(_CORRECTIONS):
+            new, has_changed = distortion_of(
+                link, seen.of_frames(frames), latest, distortion[frames]
+            )
+            if not any_true(has_changed):
+                break
+            changed = indices_of(has_changed)
+            frames, new = frames[changed], new[changed]
+            corrected = new.removed_from(link, seen.of_frames(frames))
+            if seen.timing.has_pilot:
+                start = start.overwritten(frames, self._fusion.fit(corrected))
+            latest = self._rounds.settle(start[frames], latest.fit[changed], corrected)
+            found = found.overwritten(frames, latest)
+            distortion = distortion.overwritten(frames, new)
+        return start, found, distortion
+
+    def _with_earlier(
+        self, found: Settled, first: Fit, seen: Observation, earlier: list[Instant]
+    ) -> Settled:
+        """Step 4. It is repeated in frames whose symbols are still unsure."""
+        was_lost, frames = found.is_lost, torch.arange(len(seen.pilot), device=seen.pilot.device)
+        for _ in range(_ROUNDS_WITH_EARLIER):
+            own = [instant.of_frames(frames) for instant in earlier]
+            again = self._rounds.with_earlier(
+                found.fit[frames], first[frames], seen.of_frames(frames), own
+            )
+            found = found.overwritten(frames, again)
+            is_unsure = (again.symbols.variance > _SURE) & ~(again.is_lost | was_lost[frames])
+            if not any_true(is_unsure):
+                break
+            frames = frames[is_unsure]
+        return found._replace(is_lost=found.is_lost | was_lost)

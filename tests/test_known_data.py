@@ -1,0 +1,154 @@
+"""Fitting paths to frames of known data in a dictionary that all frames share."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import otfs_torch as ot
+from otfs_torch.core.channel import respond
+from otfs_torch.estimators import RGBL, Newton, Turbo, Wiener, steps
+from otfs_torch.linalg.tensors import energy
+from otfs_torch.sensing.ambiguity import Ambiguity
+from otfs_torch.sensing.known import KnownFrames, SymbolErrors
+from otfs_torch.sensing.linearised import can_linearise
+from otfs_torch.sensing.solvers.fit import Fit
+from tests.helpers import RIVALS, WITH_OFDM, decibels, random_frames, relative_error, simulator
+
+pytestmark = pytest.mark.usefixtures("without_gradients")
+TWO_BY_TWO = {"tx_antennas": 2, "rx_antennas": 2}
+
+
+@pytest.fixture
+def without_gradients():
+    with torch.no_grad():
+        yield
+
+
+@pytest.mark.parametrize("name", WITH_OFDM | RIVALS)
+def test_the_cross_ambiguity_is_the_match_with_each_of_its_echoes(name):
+    link = simulator(name, "block").link
+    waveform = link.waveform
+    sent, received = random_frames(1, 2, 24, 12), random_frames(1, 3, 24, 12)
+    ambiguity = Ambiguity.over_spread(link, waveform, sent)
+    whitened = waveform.noise_model.whiten(waveform.modulate(received))
+    expected = whitened @ ambiguity.echoes(sent).mH
+    # Some pulses whiten only nearly.
+    assert relative_error(ambiguity(sent, received), expected) < 1e-3
+
+
+def test_on_sampled_frames_its_first_echo_is_that_of_the_path_below_the_spreads_corner():
+    link, sent = simulator().link, random_frames(1, 1, 24, 12)
+    waveform, delay = link.waveform, -0.55 * link.grid.delay_resolution
+    doppler = link.min_doppler or -link.max_doppler
+    path = ot.Paths(
+        [1.0], [delay], [doppler - 0.55 * waveform.doppler_resolution], is_estimate=True
+    )
+    expected = waveform.modulate(waveform.channel(path)(sent[0, 0]))
+    found = Ambiguity.over_spread(link, waveform, sent).echoes(sent)[0]
+    assert torch.vdot(found, expected).abs() / energy(expected) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", [Wiener, RGBL, Newton])
+@pytest.mark.parametrize(
+    ("name", "pilots", "antennas"),
+    [
+        ("zak_sinc", "exclusive", {}),
+        ("zak_gaussian", "superimposed", {}),
+        ("dzt_rolloff_0.5", "embedded", {}),
+        ("ofdm_prefix_5", "scattered", {}),
+        ("sampled", "block", TWO_BY_TWO),
+    ],
+)
+def test_steps_in_the_shared_atoms_end_at_the_fit_in_each_frames_own(
+    kind, name, pilots, antennas, monkeypatch
+):
+    frames = simulator(name, pilots, (32, 16), **antennas).draw(8)
+    link, seen, estimator = frames.link, frames.observe(10, 20), kind(frames.link)
+    exact = estimator.fit_with_data(seen, frames.symbols).flat_channel(link)
+    if kind is not Wiener:  # which fills all directions, so that some frames' steps stay long
+        monkeypatch.setattr(steps, "_exactly", None)
+    known, everyone = KnownFrames.of(link, seen, frames.symbols), torch.ones(8, dtype=torch.bool)
+    found = steps.fit_in_steps(estimator, known, estimator.fit(seen), seen, everyone)
+    of_exact, of_steps = (frames.nmse(x) for x in (exact, found.flat_channel(link)))
+    assert 10 * (of_steps / of_exact).log10().mean().abs() < 0.5
+    assert decibels(of_steps) < decibels(frames.nmse(estimator(seen))) - 6
+
+
+def test_wiener_on_known_data_is_the_ridge_regression_on_its_lattice():
+    frames = simulator(pilots="superimposed", shape=(32, 16), dtype=torch.complex128).draw(1)
+    link, seen, wiener = frames.link, frames.observe(10, 20), Wiener(frames.link)
+    sent = frames.symbols[0, 0] + seen.pilot_energy.sqrt() * link.layout.pilot[0]
+    delay, doppler = (x[:, None] for x in ot.sensing.lattice(link, 4, 4))
+    points = ot.Paths(torch.ones_like(delay), delay, doppler, is_estimate=True)
+    atoms = link.waveform.channel(points)(sent).flatten(1).T
+    ridge = seen.noise_var * len(delay) * torch.eye(len(delay))
+    gains = torch.linalg.solve(atoms.mH @ atoms + ridge, atoms.mH @ seen.pilot.flatten())
+    found = wiener.fit_with_data(seen, frames.symbols).gain.flatten()
+    assert relative_error(atoms @ found, atoms @ gains) < 2e-3
+
+
+def test_a_frame_whose_steps_stay_long_is_fitted_in_its_own_atoms(monkeypatch):
+    frames = simulator(shape=(32, 16)).draw(2)
+    link, seen, newton = frames.link, frames.observe(-10, 50), Newton(frames.link)
+    monkeypatch.setattr(steps, "_MOST_STEPS", 1)
+    known, both = KnownFrames.of(link, seen, frames.symbols), torch.ones(2, dtype=torch.bool)
+    found = steps.fit_in_steps(newton, known, newton.fit(seen), seen, both)
+    torch.testing.assert_close(found.gain, newton.fit_with_data(seen, frames.symbols).gain)
+
+
+class Scrambling(ot.waveforms.Sampled):
+    """A path's delay and Doppler act together here, and not one after the other."""
+
+    def operator(self, paths):
+        turns = paths.delay[..., 0] * paths.doppler
+        chirp = torch.arange(self.grid.size).square() / self.grid.size**2
+        twist = torch.exp(40j * turns[..., :1] * chirp).to(paths.gain.dtype)
+        return ot.operators.Chain([super().operator(paths), ot.operators.Scale(twist)])
+
+
+def test_small_frames_and_waveforms_without_a_cross_ambiguity_keep_their_own_atoms():
+    link = simulator(shape=(32, 16)).link
+    assert can_linearise(link)
+    assert not can_linearise(simulator(shape=(16, 8)).link)
+    assert not can_linearise(replace(link, waveform=Scrambling(link.grid)))
+
+
+def test_the_step_is_lengthened_by_the_share_of_the_noise_that_the_symbols_took_in():
+    frames = simulator(pilots="superimposed").draw(2)
+    link, truth = frames.link, Fit.of(frames.link, frames.paths)
+    seen = replace(frames.observe(-60, 10), pilot_energy=1e-9)
+    errors = 0.3 * random_frames(2, 1, 24, 12).to(frames.symbols)
+    known = KnownFrames.of(link, seen, frames.symbols, SymbolErrors(errors, torch.zeros(2)))
+    left = energy(seen.pilot[:, None] - respond(frames.channel, frames.symbols), 3)
+    expected = (1 + energy(respond(frames.channel, errors), 3) / left).clamp_max(3)
+    assert (expected > 1.1).all()  # so that there is something to compare
+    stretched = known.stretched(link, truth)
+    torch.testing.assert_close(stretched.noise / known.noise, expected, rtol=1e-3, atol=0)
+
+
+def test_longer_steps_bring_turbo_further_behind_unsure_symbols(monkeypatch):
+    source = simulator("sampled", "superimposed", (32, 16), constellation=ot.QAM(16))
+    frames = source.draw(16)
+    seen, turbo = frames.observe(6, 16), Turbo(frames.link, rounds=3)
+    lengthened = frames.nmse(turbo(seen))
+    monkeypatch.setattr("otfs_torch.sensing.known._LONGEST_STRETCH", 1.0)
+    assert 10 * (lengthened / frames.nmse(turbo(seen))).log10().mean() < -1
+
+
+@pytest.mark.parametrize("kind", [Turbo, ot.estimators.DataAided, ot.receivers.Joint])
+def test_a_large_batch_is_fitted_in_parts_of_a_bounded_size(kind, monkeypatch):
+    frames = simulator(dtype=torch.complex128).draw(5)
+    method, seen, sizes = kind(frames.link), frames.observe(10, 15), []
+    whole = frames.nmse(method.receive(seen, None)[0].channel)
+    made = KnownFrames.of
+
+    def watched(link, seen, *symbols):
+        sizes.append(len(seen.pilot))
+        return made(link, seen, *symbols)
+
+    monkeypatch.setattr(KnownFrames, "of", watched)
+    monkeypatch.setattr("otfs_torch.estimators.aided._BINS_AT_ONCE", 2 * 24 * 12)
+    in_parts = frames.nmse(method.receive(seen, None)[0].channel)
+    assert max(sizes) == 2
+    torch.testing.assert_close(in_parts, whole, rtol=1e-3, atol=0)
