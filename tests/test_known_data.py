@@ -136,6 +136,18 @@ def test_longer_steps_bring_turbo_further_behind_unsure_symbols(monkeypatch):
     assert 10 * (lengthened / frames.nmse(turbo(seen))).log10().mean() < -1
 
 
+class Halving(Newton):
+    def forward(self, seen):
+        return super().forward(replace(seen, pilot_energy=4 * seen.pilot_energy))
+
+
+def test_turbo_starts_from_the_forward_of_a_subclass():
+    frames = simulator().draw(4)
+    seen = frames.observe(30, -20)  # the symbols stay unknown, so the start is kept
+    found = frames.nmse(Turbo(frames.link, Halving(frames.link))(seen))
+    assert found.tolist() == pytest.approx([0.25] * 4, abs=0.02)
+
+
 @pytest.mark.parametrize("kind", [Turbo, ot.estimators.DataAided, ot.receivers.Joint])
 def test_a_large_batch_is_fitted_in_parts_of_a_bounded_size(kind, monkeypatch):
     frames = simulator(dtype=torch.complex128).draw(5)

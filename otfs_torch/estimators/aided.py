@@ -11,6 +11,7 @@ from otfs_torch.contract.method import Estimator
 from otfs_torch.contract.reception import Reception
 from otfs_torch.core.channel import Channel
 from otfs_torch.detectors.base import Detector
+from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.estimators.prediction import carried, measured
 from otfs_torch.estimators.soft_symbols import soft_symbols
 from otfs_torch.estimators.wrapped import path_based
@@ -23,6 +24,14 @@ from otfs_torch.sensing.solvers.fit import Fit
 
 _FRAMES_KEPT = 2  # earlier data frames that a fit uses, besides the latest pilot
 _BINS_AT_ONCE = 2**16  # over the frames and the pairs of antennas
+
+
+def _paths_of(estimator: PathEstimator, seen: Observation) -> Fit:
+    """The paths of `estimator(seen)`. A subclass's own `forward` must not be passed by."""
+    if type(estimator).forward is PathEstimator.forward:
+        return estimator.fit(seen)
+    paths = estimator(seen).paths
+    return estimator.fit(seen) if paths is None else Fit.of(estimator.link, paths)
 
 
 def in_parts(link: Link, seen: Observation) -> list[Tensor]:
@@ -128,7 +137,7 @@ class AidedEstimator(Estimator):
         """The paths at the pilot's time."""
         inner, flat = self.estimator, with_one_batch_axis(self.estimator.link, seen)
         latest, earlier = split_by_instant(inner.link, flat)
-        start, sent_at = inner.fit(flat), earlier[0].time if earlier else 0
+        start, sent_at = _paths_of(inner, flat), earlier[0].time if earlier else 0
         fit, is_lost = self._refit_in_parts(start.after(-sent_at), latest, earlier)
         return Fit.where(is_lost, start, fit.after(sent_at))
 
