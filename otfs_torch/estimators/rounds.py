@@ -37,6 +37,10 @@ class Settled(NamedTuple):
     symbols: SoftSymbols
     is_lost: Tensor
 
+    def of_frames(self, frames: Tensor) -> "Settled":
+        """The results of some of the batch's frames."""
+        return Settled(self.fit[frames], self.symbols.of_frames(frames), self.is_lost[frames])
+
     def overwritten(self, frames: Tensor, other: "Settled") -> "Settled":
         """These results, with those of `other` in place of the `frames` that it has."""
         return Settled(

@@ -36,6 +36,11 @@ class SoftSymbols(NamedTuple):
         is_misled = (self.variance > _UNSURE) & (self.errors.power > _BEYOND_NOISE * noise_var)
         return is_misled | ~(self.variance < UNKNOWN)
 
+    def of_frames(self, frames: Tensor) -> "SoftSymbols":
+        """The symbols of some of the batch's frames."""
+        errors = SymbolErrors(self.errors.errors[frames], self.errors.power[frames])
+        return SoftSymbols(self.mean[frames], errors, self.variance[frames])
+
     def overwritten(self, frames: Tensor, other: "SoftSymbols") -> "SoftSymbols":
         """These symbols, with those of `other` in place of the `frames` that it has."""
         mean, errors, received, variance = (

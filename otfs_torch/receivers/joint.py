@@ -1,6 +1,6 @@
 """Estimation, detection and decoding in one loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -32,6 +32,10 @@ from otfs_torch.sensing.solvers.fit import Fit
 _CORRECTIONS = 3  # how often the radio's distortion is read anew
 _INSTANTS_KEPT = 3  # the earlier pilots and data frames that a fit uses
 _ROUNDS_WITH_EARLIER = 3
+_STUCK = 0.15  # symbols of a higher mean variance get a second attempt
+# That attempt counts if its variance is below this share of the first's, or the other if the first
+# was lost.
+_CLEARLY_SURER, _AS_SURE = 0.9, 1.1
 _SURE = 0.02  # symbols of a lower mean variance need no further round with the earlier frames
 
 
@@ -69,6 +73,7 @@ class Joint(Receiver):
 
     1. `Fusion` estimates θ from the pilot. A frame without one carries the previous θ forward.
     2. `Turbo`'s rounds of detection, decoding and fitting follow, with `Fusion` for the fit.
+       A frame whose symbols stay unsure gets a second attempt with `RGBL`, and keeps the surer.
     3. φ, g and σ² are read off the detected frame. Where one clearly differs from what the
        observation states, the frame is corrected, and step 2 runs again.
     4. θ is fitted to this frame and to the latest three earlier pilots or data frames together.
@@ -159,6 +164,8 @@ class Joint(Receiver):
         earlier = sorted(earlier, key=lambda instant: instant.time)[-_INSTANTS_KEPT:]
         first = best_prediction(link, start, now, self._before_data(now, earlier))
         found = self._rounds.settle(start, first, now)
+        if now.timing.has_pilot:
+            found = self._or_second_attempt(found, now)
         start, found, distortion = self._corrected(start, found, now)
         now = distortion.removed_from(link, now)
         if earlier:
@@ -170,6 +177,30 @@ class Joint(Receiver):
         if not (earlier and seen.timing.has_pilot):
             return earlier
         return [*earlier, Instant(measure(self.link, seen, NOMINAL_NOISE), 0.0)]
+
+    def _or_second_attempt(self, found: Settled, seen: Observation) -> Settled:
+        """`found`, or the rounds of `RGBL` in frames whose symbols those leave clearly surer.
+
+        Behind a weak pilot, `Fusion` keeps too few paths, and its rounds can stay stuck there.
+        """
+        if not any_true(found.symbols.variance > _STUCK):
+            return found
+        frames, sbl = indices_of(found.symbols.variance > _STUCK), self._fusion.sbl
+        start = sbl.fit(seen.of_frames(frames))
+        other = replace(self._rounds, estimator=sbl).settle(start, start, seen.of_frames(frames))
+        share = torch.where(found.is_lost[frames], _AS_SURE, _CLEARLY_SURER)
+        is_better = (
+            other.symbols.variance < share * found.symbols.variance[frames]
+        ) & ~other.is_lost
+        if any_true(is_better):
+            found = found.overwritten(frames[is_better], other.of_frames(indices_of(is_better)))
+        is_free = is_better & (other.symbols.variance < _STUCK)
+        if not any_true(is_free):
+            return found
+        freed = indices_of(is_free)
+        again = self._rounds.settle(start[freed], other.fit[freed], seen.of_frames(frames[freed]))
+        held = indices_of(~again.is_lost)
+        return found.overwritten(frames[freed][held], again.of_frames(held)) if len(held) else found
 
     def _corrected(
         self, start: Fit, found: Settled, seen: Observation
