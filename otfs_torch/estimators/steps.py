@@ -7,7 +7,7 @@ from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.linalg.tensors import indices_of, without_autocast
 from otfs_torch.link.observation import Observation
 from otfs_torch.sensing.known import KnownFrames
-from otfs_torch.sensing.linearised import can_linearise, linearised
+from otfs_torch.sensing.linearised import can_linearise, is_too_wide_to_interpolate, linearised
 from otfs_torch.sensing.solvers.fit import Fit
 
 _MOST_STEPS = 5
@@ -31,7 +31,10 @@ def fit_in_steps(
 
 
 def _exactly(estimator: PathEstimator, known: KnownFrames, seen: Observation) -> Fit:
-    measurement = known.measured(estimator.link, estimator._only_points())  # noqa: SLF001
+    link, lattice = estimator.link, estimator._only_points()  # noqa: SLF001
+    # Where few frames come here, the subspace of a wide spread is not worth finding.
+    is_rare = is_too_wide_to_interpolate(link) and can_linearise(link)
+    measurement = known.measured_directly(link) if is_rare else known.measured(link, lattice)
     return estimator._fit_known(measurement, seen)  # noqa: SLF001
 
 

@@ -114,12 +114,22 @@ class KnownFrames:
         ]
         return replace(self, received=received, noise=stretch * self.noise)
 
-    def measured(self, link: Link, lattice: Lattice | None = None) -> Measurement:
-        """These frames in their own atoms. With a `lattice`, only its points will be asked for."""
+    def _atoms_and_values(self, link: Link) -> tuple[DirectDictionary, Tensor]:
         exact = DirectDictionary(link.grid, [Sounding(*x) for x in self.sent], is_shared=False)
-        values = exact.read(self.received)
-        found = (exact, values) if is_trainable(link) else compressed(link, exact, values, lattice)
-        return Measurement.of(*found, self.noise)
+        return exact, exact.read(self.received)
+
+    def measured_directly(self, link: Link) -> Measurement:
+        """These frames in their own atoms, each of which is sent through the waveform."""
+        return Measurement.of(*self._atoms_and_values(link), self.noise)
+
+    def measured(self, link: Link, lattice: Lattice | None = None) -> Measurement:
+        """These frames in their own atoms, which are interpolated where the link allows.
+
+        With a `lattice`, only the atoms of its points will be asked for.
+        """
+        if is_trainable(link):
+            return self.measured_directly(link)
+        return Measurement.of(*compressed(link, *self._atoms_and_values(link), lattice), self.noise)
 
 
 def measure_with_data(

@@ -42,7 +42,7 @@ _PROBE_BINS_AN_ECHO, _MOST_PROBE_BINS = 40, 4096
 _FEWEST_BINS = 256
 _MOST_SAMPLES = 2**26  # of all the probe's echoes together
 _HARMLESS = 0.03  # of the noise: an error of a step that costs about 0.1 dB
-_MOST_INTERPOLATED = 120  # cells: a wider subspace takes longer to find than it saves
+_MOST_INTERPOLATED = 120  # cells of the spread, over all transmit antennas
 _NOISE_DRAWS = 16
 # Frames share a probe if the ratio of their pilot's energy to their data's lies on one rung.
 _RUNGS_A_DECADE = 2
@@ -105,6 +105,11 @@ def _is_separable(link: Link) -> bool:
     return bool((energy(missed) < (1 - _LEAST_CAPTURED) * energy(exact)).all())
 
 
+def is_too_wide_to_interpolate(link: Link) -> bool:
+    """Whether the subspace of the spread's atoms takes longer to find than it saves."""
+    return link.spread.cells * link.tx_antennas >= _MOST_INTERPOLATED
+
+
 def can_linearise(link: Link) -> bool:
     """Whether `linearised` serves `link`."""
     fewest = max(_FEWEST_BINS, _BINS_A_GAIN * link.tx_antennas * link.spread.cells)
@@ -132,7 +137,7 @@ def _probe(
     seeds = range(max(1, min(round(_PROBE_BINS_AN_ECHO * echoes / Q), _MOST_PROBE_BINS // Q)))
     precise = _made_up(link, rung, torch.empty(0, dtype=torch.complex128), seeds)
     soundings = [Sounding(*burst) for burst in precise]
-    if not is_on_lattice and link.spread.cells * link.tx_antennas < _MOST_INTERPOLATED:
+    if not is_on_lattice and not is_too_wide_to_interpolate(link):
         subspace = Subspace.fit(DirectDictionary(link.grid, soundings), link.spread.cover, _LOSS)
     exact = DirectDictionary(link.grid, [x.to(like) for x in soundings])
     if is_on_lattice:  # so that a fit has the same floor as in a frame's own atoms
