@@ -93,6 +93,25 @@ def test_its_parts_have_the_leading_axes_of_the_frames(shape):
     assert relative_error(echo.view(flat.shape), flat) < 1e-3
 
 
+class Negating(Joint):
+    def forward(self, seen):
+        found = super().forward(seen)
+        return ot.Reception(found.channel, -found.logits)
+
+
+def test_the_forward_of_a_subclass_is_not_passed_by():
+    frames = drawn(1)
+    found = Negating(frames.link).receive(frames.observe(20, 20), None)[0]
+    assert torch.equal(found.bits, 1 - frames.bits.flatten(1))
+
+
+def test_a_state_of_other_sequences_is_refused():
+    frames = drawn(2)
+    joint, seen = Joint(frames.link), frames.observe(10, 10)
+    with pytest.raises(ValueError, match="state is of 2 sequences, but seen has 1"):
+        joint.receive(seen.of_frames(slice(0, 1)), joint.receive(seen, None)[1])
+
+
 def test_a_sequence_must_start_with_a_pilot():
     frames = drawn(1)
     seen = replace(frames.observe(10, 10), timing=ot.Timing(has_pilot=False))

@@ -52,7 +52,7 @@ class Settled(NamedTuple):
 
 @dataclass(frozen=True)
 class Rounds:
-    """At `most` so many rounds with the `linear` detector, and as many again with `detector`.
+    """Up to `most` rounds with the `linear` detector, and then up to `most` with `detector`.
 
     The first rounds are linear, since a stronger detector behind a poor estimate locks on to its
     own errors. `estimator` makes the M step.

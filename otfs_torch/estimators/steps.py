@@ -1,4 +1,4 @@
-"""Fits paths to frames of known data by Newton steps, in a dictionary that all frames share."""
+"""Fits paths to frames of known data in `linearised` steps, whose dictionary the frames share."""
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ _MOST_STEPS = 5
 def fit_in_steps(
     estimator: PathEstimator, known: KnownFrames, around: Fit, seen: Observation, is_final: Tensor
 ) -> Fit:
-    """The paths of the `known` frames of `seen`, by Newton steps from the paths `around`.
+    """The paths of the `known` frames of `seen`, in steps from the paths `around`.
 
     A frame whose fit `is_final` [B] takes steps until their error is lost in the noise. Any other
     frame takes one rough step. Where the link cannot be linearised, each frame has its own atoms.

@@ -19,6 +19,7 @@ _READABLE = 0.3  # the symbols' mean variance up to which a frame's radio is rea
 _SIGMAS = 5.0  # standard deviations by which a level must differ from the stated one
 _NOISE_MATTERS = 1.4  # as a factor, either way
 _WORTH_AGAIN = 0.01  # of the noise: a phase that changes a frame by less needs no new rounds
+_GAIN_MOVED = 2.2  # standard deviations: a gain that moves by less needs no new rounds
 _LEAST_GAIN = 0.01
 _MOST_BY_PATHS = 0.9  # the share of the noise that the paths can take in
 _TINY = 1e-20
@@ -30,7 +31,7 @@ class Distortion:
 
     Attributes:
         noise_var: [B], the variance of all that the paths do not explain.
-        pilot_gain: [B], the pilot's amplitude over the stated one, with the data's taken for one.
+        pilot_gain: [B], the pilot's amplitude over the stated one, if the data's gain counts as 1.
         phase: [B, Q] in radians, of the receiver while the data frame is on the air.
     """
 
@@ -89,8 +90,9 @@ def _match(echo: Tensor, received: Tensor) -> Tensor:
 class _Echoes:
     """The echoes [B, rx, M, columns] of the soft symbols and of the pilot at its stated energy.
 
-    `taken_in` [B] is the noise in a bin that the soft symbols have taken in, and `errors` [B] the
-    power that their errors would bring if they did not lie in the channel's fades.
+    Soft symbols lean towards the noise that they were detected in, so their echo cancels some.
+    `taken_in` [B] is that part's power in a bin. `errors` [B] is `SymbolErrors.power`, which is an
+    upper limit on it, since it ignores that a detector's errors lie in the channel's fades.
     """
 
     link: Link
@@ -127,10 +129,10 @@ class _Echoes:
 def _pilot_gain(
     echoes: _Echoes, seen: Observation, guess: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The pilot's gain [B], or one where it is not clearly another, and its variance [B].
+    """The pilot's gain [B], and the variance [B] of that estimate.
 
     It is the ratio of the amplitudes at which the pilot's and the data's echoes fit best, so an
-    error in the channel's scale cancels.
+    error in the channel's scale cancels. Where it does not clearly differ from 1, it is 1.
     """
     link, waveform = echoes.link, echoes.link.layout.waveform
     pilot, data = _whitened(waveform, echoes.of_pilot), _whitened(link.waveform, echoes.of_data)
@@ -185,7 +187,7 @@ def distortion_of(
     gain = stated.pilot_gain
     if seen.timing.has_pilot:
         gain, variance = _pilot_gain(echoes, steady, known.pilot_gain, noise)
-        has_changed |= (gain - known.pilot_gain).square() > _SIGMAS * variance
+        has_changed |= (gain - known.pilot_gain).square() > _GAIN_MOVED**2 * variance
 
     left = echoes.residual(steady, gain)
     is_other = _has_other_noise(echoes, left, stated.noise_var)

@@ -1,5 +1,6 @@
 """Estimation, detection and decoding in one loop."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -14,7 +15,7 @@ from otfs_torch.core.channel import Channel
 from otfs_torch.detectors import EP, LMMSE, TurboEP
 from otfs_torch.estimators import Fusion
 from otfs_torch.estimators.aided import in_parts
-from otfs_torch.estimators.base import refusing_gradients
+from otfs_torch.estimators.base import PathEstimator, refusing_gradients
 from otfs_torch.estimators.prediction import best_prediction, carried, measured
 from otfs_torch.estimators.rounds import Rounds, Settled
 from otfs_torch.estimators.turbo_safeguards import can_learn_from_data
@@ -25,7 +26,7 @@ from otfs_torch.receivers.coherent import detected
 from otfs_torch.receivers.distortion import Distortion, distortion_of
 from otfs_torch.receivers.phase import with_phase
 from otfs_torch.sensing.instants import Instant
-from otfs_torch.sensing.measure import measure, split_by_instant
+from otfs_torch.sensing.measure import has_earlier_pilot, measure, split_by_instant
 from otfs_torch.sensing.reading import NOMINAL_NOISE
 from otfs_torch.sensing.solvers.fit import Fit
 
@@ -57,7 +58,10 @@ class _Frames:
     earlier: list[Instant]
 
     def instants(self, link: Link, elapsed: float) -> list[Instant]:
-        """All its measurements, as seen from `elapsed` frames later."""
+        """The measurements up to these frames, as seen from `elapsed` frames later.
+
+        If no time has passed, the next frames are no successors of these, and get none.
+        """
         if self.found is None or not elapsed:
             return []
         latest = measured(link, self.seen, self.found.symbols, self.found.is_lost)
@@ -72,15 +76,17 @@ class Joint(Receiver):
     variance σ². It is no one paper's algorithm. Each frame goes through these steps:
 
     1. `Fusion` estimates θ from the pilot. A frame without one carries the previous θ forward.
-    2. `Turbo`'s rounds of detection, decoding and fitting follow, with `Fusion` for the fit.
+    2. Rounds of detection, decoding and fitting follow, as in `Turbo`, with `Fusion` for the fit.
+       Where there are earlier frames, they may start from `Newton`'s prediction instead.
        A frame whose symbols stay unsure gets a second attempt with `RGBL`, and keeps the surer.
     3. φ, g and σ² are read off the detected frame. Where one clearly differs from what the
        observation states, the frame is corrected, and step 2 runs again.
-    4. θ is fitted to this frame and to the latest three earlier pilots or data frames together.
+    4. θ is fitted to this frame and to the latest three earlier pilots or data frames together,
+       in up to three more rounds.
     5. `EP` detects with the result, or `TurboEP` if the link has a code.
 
     A frame whose symbols stay unknown keeps the estimate of step 1. The reception's channel
-    includes φ, and its `paths` are θ. No gradient passes through it.
+    includes φ, and that channel's `paths` are θ. No gradient passes through it.
 
     Args:
         link: the link.
@@ -113,19 +119,32 @@ class Joint(Receiver):
     def _rounds(self) -> Rounds:
         return Rounds(self._fusion, self._linear, self._strong, self.rounds)
 
-    @without_autocast
+    def forward(self, seen: Observation) -> Reception:
+        """The reception of frames that each start a sequence. Its channel is the pilot's."""
+        return self._received(seen, None)[0].after(-seen.timing.pilot_age)
+
     def receive(self, seen: Observation, state: Any) -> tuple[Reception, Any]:
         """The channel, the logits and any message of this data frame, and the state for the next.
 
         The final detection runs only once the logits, the bits or the message are asked for.
         """
+        if type(self).forward is not Joint.forward:  # a subclass's own must not be passed by
+            return super().receive(seen, state)
+        return self._received(seen, state)
+
+    @without_autocast
+    def _received(
+        self, seen: Observation, state: list[_Frames] | None
+    ) -> tuple[Reception, list[_Frames]]:
         link, batch = self.link, Received.data(self.link, seen).batch_shape
         if state is None and not seen.timing.has_pilot:
             raise ValueError("A sequence must start with a pilot.")
+        if state and (count := sum(len(x.seen.pilot) for x in state)) != batch.numel():
+            raise ValueError(f"The state is of {count} sequences, but seen has {batch.numel()}.")
         with torch.no_grad():
             flat = with_one_batch_axis(link, seen)
             parts = [flat.of_frames(x) for x in in_parts(link, flat)]
-            pasts = state or [None] * len(parts)
+            pasts: Sequence[_Frames | None] = state or [None] * len(parts)
             state = [self._next(*pair) for pair in zip(parts, pasts, strict=True)]
         fit = Fit.join([x.fit for x in state])
         distortion = Distortion.join([x.distortion for x in state])
@@ -155,7 +174,7 @@ class Joint(Receiver):
         link, elapsed = self.link, seen.timing.elapsed * self.link.waveform.doppler_resolution
         now, pilots = split_by_instant(link, seen)
         if past is None or seen.timing.has_pilot:
-            start = self._fusion.fit(seen).after(-pilots[0].time if pilots else 0)
+            start = self._from_pilot(self._fusion, seen)
         else:
             start = carried(link, past.fit, now, elapsed)
         if not can_learn_from_data(link):
@@ -164,30 +183,42 @@ class Joint(Receiver):
         earlier = sorted(earlier, key=lambda instant: instant.time)[-_INSTANTS_KEPT:]
         first = best_prediction(link, start, now, self._before_data(now, earlier))
         found = self._rounds.settle(start, first, now)
-        if now.timing.has_pilot:
-            found = self._or_second_attempt(found, now)
+        if seen.timing.has_pilot:
+            found = self._or_second_attempt(found, seen, now)
         start, found, distortion = self._corrected(start, found, now)
         now = distortion.removed_from(link, now)
         if earlier:
             found = self._with_earlier(found, first, now, earlier)
         return _Frames(Fit.where(found.is_lost, start, found.fit), distortion, now, found, earlier)
 
+    def _from_pilot(self, estimator: PathEstimator, seen: Observation) -> Fit:
+        """The paths that `estimator` finds in the pilot of `seen`, at the time of its data."""
+        link, fit = self.link, estimator.fit(seen)
+        if not has_earlier_pilot(link, seen):
+            return fit
+        return carried(link, fit, seen, seen.timing.pilot_age * link.waveform.doppler_resolution)
+
     def _before_data(self, seen: Observation, earlier: list[Instant]) -> list[Instant]:
-        """What a prediction rests on. A pilot in `seen` keeps it from being a quarter turn off."""
+        """The measurements that a prediction of the channel rests on.
+
+        They include any pilot in `seen`. Earlier frames alone could predict a channel that is
+        turned by 90°, and QAM symbols would look no less sure behind that.
+        """
         if not (earlier and seen.timing.has_pilot):
             return earlier
         return [*earlier, Instant(measure(self.link, seen, NOMINAL_NOISE), 0.0)]
 
-    def _or_second_attempt(self, found: Settled, seen: Observation) -> Settled:
+    def _or_second_attempt(self, found: Settled, seen: Observation, now: Observation) -> Settled:
         """`found`, or the rounds of `RGBL` in frames whose symbols those leave clearly surer.
 
         Behind a weak pilot, `Fusion` keeps too few paths, and its rounds can stay stuck there.
+        `now` is `seen` without a pilot that was sent earlier.
         """
         if not any_true(found.symbols.variance > _STUCK):
             return found
         frames, sbl = indices_of(found.symbols.variance > _STUCK), self._fusion.sbl
-        start = sbl.fit(seen.of_frames(frames))
-        other = replace(self._rounds, estimator=sbl).settle(start, start, seen.of_frames(frames))
+        start = self._from_pilot(sbl, seen.of_frames(frames))
+        other = replace(self._rounds, estimator=sbl).settle(start, start, now.of_frames(frames))
         share = torch.where(found.is_lost[frames], _AS_SURE, _CLEARLY_SURER)
         is_better = (
             other.symbols.variance < share * found.symbols.variance[frames]
@@ -198,7 +229,7 @@ class Joint(Receiver):
         if not any_true(is_free):
             return found
         freed = indices_of(is_free)
-        again = self._rounds.settle(start[freed], other.fit[freed], seen.of_frames(frames[freed]))
+        again = self._rounds.settle(start[freed], other.fit[freed], now.of_frames(frames[freed]))
         held = indices_of(~again.is_lost)
         return found.overwritten(frames[freed][held], again.of_frames(held)) if len(held) else found
 

@@ -42,7 +42,7 @@ def _air(waveform: Waveform) -> Operator:
 
 
 def _on_air(waveform: Waveform, samples: Tensor) -> Tensor:
-    """The r of received samples Wᴴr, for the noise's covariance C = WᴴW."""
+    """Recovers the samples r on the air from those behind the receive filter, Wᴴr, by C = WᴴW."""
     return _air(waveform).apply(waveform.noise_model.solve(samples)).to(samples)
 
 
@@ -109,7 +109,7 @@ def _unwrapped_angle(values: Tensor) -> Tensor:
 def wandering_phase(link: Link, received: Tensor, echo: Tensor, noise: Tensor) -> Tensor:
     """The phase φ by which `received` frames [B, rx, M, N] are ahead of their expected `echo`.
 
-    Each sample measures φ with the precision w[t] = 2|e[t]|² / σ², where σ² is the `noise` [B]. The
+    A sample measures φ with the mean precision 2|e|² / σ², where σ² is the `noise` [B]. The
     k-th cosine of a walk has the variance q / (4 sin²(πk / 2Q)), and so a ratio s[k] of signal to
     noise. The result is the angle of r · e* behind the Wiener smoother s / (1 + s), for the q of
     the greatest evidence. It is zero in a frame that gives no clear evidence for any q.

@@ -16,7 +16,7 @@ from otfs_torch.link.link import Link
 from otfs_torch.sensing.direct import unit_paths
 from otfs_torch.waveforms.base import Waveform
 
-_SPACING = 0.8  # bins between the points: their echoes then span those of all paths among them
+_SPACING = 0.8  # the most bins between points whose echoes span those of all paths among them
 _MARGIN = 0.55  # bins beyond the spread
 
 

@@ -105,7 +105,7 @@ class KnownFrames:
         residuals = [y - echo for y, echo in zip(self.received, echoes, strict=True)]
         left, taken_in = (energy(x.detach(), 3) for x in residuals[-2:])
         hidden = taken_in / (left + taken_in).clamp_min(1e-30)
-        if self.pilot_share is not None:  # the symbols hide nothing of a pilot in a guard
+        if self.pilot_share is not None:  # they hide less of a pilot, and nothing if it is guarded
             hidden = hidden * (1 - self.pilot_share.detach())
         stretch = (1 / (1 - hidden)).clamp_max(_LONGEST_STRETCH)
         received = [

@@ -1,8 +1,9 @@
 """Frames of known data as measurements in a dictionary that all frames share.
 
 With data for a pilot, y = A h + n, where each frame has its own atoms A. Building them costs far
-more than a fit to them. But their Gram matrix AᴴA is close to PᴴP, for the atoms P of one fixed
-probe that has the data's layout and energy. So around an estimate ĥ, the frame is replaced by
+more than a fit to them. But their Gram matrix AᴴA is close to PᴴP, for the atoms P of a probe:
+a few made-up frames with the data's layout, and about its ratio of pilot to data. So around an
+estimate ĥ, the frame is replaced by
 
     z = P ĥ + P (PᴴP)⁻¹ Aᴴ (y − A ĥ).
 
@@ -34,10 +35,10 @@ from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.simulation.transmitter import Burst, transmit
 from otfs_torch.waveforms.base import unit_noise
 
-_LOSS = 1e-7  # of the probe's subspace
+_LOSS = 1e-7  # the share of the atoms' energy that the probe's subspace may drop
 _RIDGE = 1e-3  # of an echo's energy: weaker directions differ too much from frame to frame
 _LEAST_CAPTURED = 0.97  # of a path's energy, by the cross-ambiguity's echoes
-_BINS_A_GAIN = 3  # in a smaller frame the Gram matrices differ too much
+_BINS_A_CELL = 3  # of the spread, for each transmit antenna: with fewer, AᴴA is too far from PᴴP
 _PROBE_BINS_AN_ECHO, _MOST_PROBE_BINS = 40, 4096
 _FEWEST_BINS = 256
 _MOST_SAMPLES = 2**26  # of all the probe's echoes together
@@ -112,7 +113,7 @@ def is_too_wide_to_interpolate(link: Link) -> bool:
 
 def can_linearise(link: Link) -> bool:
     """Whether `linearised` serves `link`."""
-    fewest = max(_FEWEST_BINS, _BINS_A_GAIN * link.tx_antennas * link.spread.cells)
+    fewest = max(_FEWEST_BINS, _BINS_A_CELL * link.tx_antennas * link.spread.cells)
     return link.grid.size >= fewest and not is_trainable(link) and _is_separable(link)
 
 
@@ -140,7 +141,7 @@ def _probe(
     if not is_on_lattice and not is_too_wide_to_interpolate(link):
         subspace = Subspace.fit(DirectDictionary(link.grid, soundings), link.spread.cover, _LOSS)
     exact = DirectDictionary(link.grid, [x.to(like) for x in soundings])
-    if is_on_lattice:  # so that a fit has the same floor as in a frame's own atoms
+    if is_on_lattice:  # the noise then has the same floor as in a frame's own interpolated atoms
         exact.error = SKELETON_ERROR
     transfer = _pseudo_inverse(_echoes(link, _made_up(link, rung, like, seeds)))
     if subspace is None:
