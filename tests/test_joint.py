@@ -105,6 +105,12 @@ def test_the_forward_of_a_subclass_is_not_passed_by():
     assert torch.equal(found.bits, 1 - frames.bits.flatten(1))
 
 
+def test_training_is_refused_at_once():
+    source = simulator()
+    with pytest.raises(ValueError, match="Joint has no parameters to train"):
+        ot.training.train(Joint(source.link), source, steps=1)
+
+
 def test_a_state_of_other_sequences_is_refused():
     frames = drawn(2)
     joint, seen = Joint(frames.link), frames.observe(10, 10)

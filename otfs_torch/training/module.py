@@ -106,7 +106,7 @@ class EstimatorModule(LightningModule):
     ) -> None:
         super().__init__()
         model = nn.ModuleList(model) if isinstance(model, list | tuple) else model
-        if not isinstance(model, nn.Module) or not list(model.parameters()):
+        if not isinstance(model, nn.Module) or not any(x.requires_grad for x in model.parameters()):
             raise ValueError(f"{type(model).__name__} has no parameters to train.")
         self.model, self._given_link, self._seed = model, link, checks.whole("seed", seed, 0)
         self._training = Training.of(locals())  # the arguments have the settings' names
