@@ -47,6 +47,7 @@ nav:
   - Compare methods:
       - Commands, figures and W&B: running.md
       - Estimators: estimators.md
+      - The joint receiver: joint.md
       - Shipped models: models.md
       - Throughput: throughput.md
       - Comparing detectors: detection.md
