@@ -83,14 +83,14 @@ def test_with_a_code_it_gives_the_message_through_wrong_bits():
 
 @pytest.mark.parametrize("shape", [(), (2, 2)])
 def test_its_parts_have_the_leading_axes_of_the_frames(shape):
-    frames = drawn(4, impairments=[PhaseNoise(200)])
+    frames = drawn(4, impairments=[PhaseNoise(200)], dtype=torch.complex128)
     joint, seen, count = Joint(frames.link), frames.observe(15, 20), math.prod(shape)
     pilot, data = (x[:count].view(*shape, 32, 16) for x in (seen.pilot, seen.data))
     found = joint(ot.Observation(pilot, data, noise_var=0.01, pilot_energy=seen.pilot_energy[0]))
     assert found.logits.shape == found.bits.shape == (*shape, 1024)
     flat = joint(seen).channel(frames.probe[:, 0])[:count]
     echo = found.channel(frames.probe[:count, 0].view(*shape, 32, 16))
-    assert relative_error(echo.view(flat.shape), flat) < 1e-3
+    assert relative_error(echo.view(flat.shape), flat) < 1e-5
 
 
 class Negating(Joint):

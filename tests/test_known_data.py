@@ -66,10 +66,17 @@ def test_steps_in_the_shared_atoms_end_at_the_fit_in_each_frames_own(
     frames = simulator(name, pilots, (32, 16), **antennas).draw(8)
     link, seen, estimator = frames.link, frames.observe(10, 20), kind(frames.link)
     exact = estimator.fit_with_data(seen, frames.symbols).flat_channel(link)
-    if kind is not Wiener:  # which fills all directions, so that some frames' steps stay long
-        monkeypatch.setattr(steps, "_exactly", None)
+    exactly, in_own_atoms = steps._exactly, []
+
+    def counted(estimator, known, seen):
+        in_own_atoms.extend(known.noise)
+        return exactly(estimator, known, seen)
+
+    monkeypatch.setattr(steps, "_exactly", counted)
     known, everyone = KnownFrames.of(link, seen, frames.symbols), torch.ones(8, dtype=torch.bool)
     found = steps.fit_in_steps(estimator, known, estimator.fit(seen), seen, everyone)
+    # Wiener fills all directions, so that the steps stay long in many of its frames.
+    assert kind is Wiener or len(in_own_atoms) <= 1
     of_exact, of_steps = (frames.nmse(x) for x in (exact, found.flat_channel(link)))
     assert 10 * (of_steps / of_exact).log10().mean().abs() < 0.5
     assert decibels(of_steps) < decibels(frames.nmse(estimator(seen))) - 6
