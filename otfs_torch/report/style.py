@@ -46,7 +46,7 @@ _ESTIMATORS = {
     "newton": ("#6a3d9a", "X", True),
     "tracker": ("#000075", "d", True),
     "turbo": ("#aa4499", "^", False),
-    "joint": ("#117733", "s", True),
+    "joint": ("#882255", "v", True),
     "ls": ("#8c6d31", "v", False),
     "fusion": ("#d55e00", "H", True),
     "unrolled_newton": ("#67001f", "8", False),
