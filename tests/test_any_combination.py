@@ -122,7 +122,9 @@ def check_nothing_gets_through(results, link, frames):
     # A frame's luck, in standard deviations of its bits. Screening can leave one frame to count.
     luck = 4 / (link.frame_bits * frames) ** 0.5
     assert (drowned.ber > 0.35 - luck / 2).all(), "bits get through"
-    assert (drowned.rate < 0.1 + luck).all(), "a rate gets through"
+    decodes = (drowned.estimator == "joint") & (link.coder is not None)
+    assert drowned.rate[decodes].isna().all(), "logits that rest on the code have a rate"
+    assert (drowned.rate[~decodes] < 0.1 + luck).all(), "a rate gets through"
     if link.coder and link.coder.message_bits >= 24:  # a shorter message can be guessed
         assert (drowned.bler == 1).all(), "a codeword gets through"
         assert not drowned.goodput.any(), "there is goodput"
