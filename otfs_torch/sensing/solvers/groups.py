@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -78,12 +79,26 @@ class Groups:
         matched = product(vectors.conj(), self.atoms.flatten(1, 2).mT).conj()
         return matched.unflatten(-1, self.atoms.shape[1:3])
 
+    @cached_property
+    def _real_factors(self) -> tuple[Tensor, Tensor]:
+        """[X, Y] as [B or 1, R, 2, groups, members] and [X − Y, X + Y]ᵀ, for A = X + jY."""
+        x, y = self.atoms.real, self.atoms.imag
+        left = torch.stack([x, y], 1).movedim(-1, 1).contiguous()
+        return left, torch.stack([x - y, x + y], 1).flatten(1, 3)
+
+    def _covariance(self, variance: Tensor) -> Tensor:
+        """A Γ Aᴴ [B, R, R], from one real product with half the operations of the complex one.
+
+        That product is the sum of the real part, which is symmetric, and the imaginary part, which
+        is antisymmetric.
+        """
+        left, right = self._real_factors
+        both = product((left * variance[:, None, None, :, None]).flatten(2), right) / 2
+        return torch.complex(both + both.mT, both - both.mT)
+
     def posterior(self, variance: Tensor) -> "Posterior":
         """The posterior for gains that are Gaussian, with each group's `variance` [B, groups]."""
-        scaled = torch.view_as_real(self.atoms) * variance[..., None, None, None]
-        scaled = torch.view_as_complex(scaled).flatten(1, 2)
-        covariance = product(scaled.mT, self.atoms.flatten(1, 2).conj())
-        factor = loaded_cholesky(covariance, self.noise[:, None])
+        factor = loaded_cholesky(self._covariance(variance), self.noise[:, None])
         match = self.correlate(torch.cholesky_solve(self.values.mT, factor).mT)
         return Posterior(self, variance, factor, match)
 
@@ -104,8 +119,8 @@ class Posterior:
 
     def whitened_atoms(self) -> Tensor:
         """factor⁻¹ · A as rows, [B, groups · members, R]."""
-        atoms = self.groups.atoms.flatten(1, 2).mT
-        return torch.linalg.solve_triangular(self.factor, atoms, upper=False).mT
+        atoms = self.groups.atoms.flatten(1, 2)
+        return torch.linalg.solve_triangular(self.factor.mT, atoms, upper=True, left=False)
 
     def evidence(self) -> tuple[Tensor, Tensor]:
         """Each group's mean |q|² and mean s = aᴴC⁻¹a, both [B, groups].
@@ -114,5 +129,7 @@ class Posterior:
         """
         _, columns, groups, members = self.match.shape
         strength = energy(self.match.movedim(1, 2), 2) / (columns * members)
-        precision = energy(self.whitened_atoms().unflatten(1, (groups, members)), 2) / members
+        # The solver stores each coordinate's values side by side, so that axis is summed first.
+        parts = torch.view_as_real(self.whitened_atoms().mT).flatten(2)
+        precision = parts.square().sum(1).unflatten(1, (groups, -1)).sum(-1) / members
         return strength, precision.clamp_min(1e-20)
