@@ -120,17 +120,18 @@ def can_linearise(link: Link) -> bool:
 @dataclass(frozen=True)
 class _Probe:
     """The `exact` atoms P, the fastest `dictionary` of them in `basis`, and `transfer`, which maps
-    a cross-ambiguity to that dictionary's coordinates."""
+    a cross-ambiguity to that dictionary's coordinates. Any `lattice` holds all fitted paths."""
 
     exact: DirectDictionary
     dictionary: Dictionary
     basis: Tensor | None
     transfer: Tensor
+    lattice: Lattice | None = None
 
 
 @per_link
 def _probe(
-    link: Link, rung: int | None, is_on_lattice: bool, dtype: torch.dtype, device: torch.device
+    link: Link, rung: int | None, lattice: Lattice | None, dtype: torch.dtype, device: torch.device
 ) -> _Probe:
     like, subspace = torch.empty(0, dtype=dtype, device=device), None
     # The fewer bins there are for each echo, the more frames it takes to near the mean Gram matrix.
@@ -138,14 +139,14 @@ def _probe(
     seeds = range(max(1, min(round(_PROBE_BINS_AN_ECHO * echoes / Q), _MOST_PROBE_BINS // Q)))
     precise = _made_up(link, rung, torch.empty(0, dtype=torch.complex128), seeds)
     soundings = [Sounding(*burst) for burst in precise]
-    if not is_on_lattice and not is_too_wide_to_interpolate(link):
+    if lattice is None and not is_too_wide_to_interpolate(link):
         subspace = Subspace.fit(DirectDictionary(link.grid, soundings), link.spread.cover, _LOSS)
     exact = DirectDictionary(link.grid, [x.to(like) for x in soundings])
-    if is_on_lattice:  # the noise then has the same floor as in a frame's own interpolated atoms
+    if lattice is not None:  # the noise then has the same floor as in a frame's own interpolated atoms
         exact.error = SKELETON_ERROR
     transfer = _pseudo_inverse(_echoes(link, _made_up(link, rung, like, seeds)))
     if subspace is None:
-        probe = _Probe(exact, exact, None, transfer)
+        probe = _Probe(exact, exact, None, transfer, lattice)
     else:
         basis = subspace.basis.to(like)
         probe = _Probe(exact, InterpolatedDictionary(subspace, like), basis, transfer @ basis)
@@ -190,6 +191,9 @@ def _step_error(link: Link, length: Tensor) -> Tensor:
 
 
 def _probe_echo(link: Link, probe: _Probe, fit: Fit) -> Tensor:
+    """P h for the paths of `fit`. Those on the probe's lattice need no pass through a channel."""
+    if probe.lattice is not None and fit.beside is None and fit.is_on(probe.lattice):
+        return fit.echo(probe.exact.table(probe.lattice)).detach()
     sent = [Burst(x.waveform, x.sent) for x in probe.exact.soundings]
     values = probe.exact.read(echoes_through(link, fit, sent))
     return values if probe.basis is None else values @ probe.basis
@@ -212,7 +216,7 @@ def linearised(link: Link, known: KnownFrames, around: Fit, lattice: Lattice | N
         groups = {rung: indices_of(rungs == rung) for rung in rungs.unique().tolist()}
     steps = []
     for rung, frames in groups.items():
-        probe = _probe(link, rung, lattice is not None, matches.dtype, matches.device)
+        probe = _probe(link, rung, lattice, matches.dtype, matches.device)
         echo = _probe_echo(link, probe, around[frames])
         change, noise = matches[frames] @ probe.transfer, known.noise[frames]
         length = (
