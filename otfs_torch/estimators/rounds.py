@@ -18,6 +18,7 @@ from otfs_torch.estimators.soft_symbols import SoftSymbols, soft_symbols
 from otfs_torch.estimators.steps import fit_in_steps
 from otfs_torch.estimators.turbo_safeguards import (
     Safeguards,
+    are_unsure,
     in_phase,
     still_moves,
     with_lower_noise,
@@ -68,9 +69,9 @@ class Rounds:
         link = self.estimator.link
         guards = Safeguards(self.estimator, self.detector, start.flat_channel(link), seen)
         cautious = guards.cautious
-        rough, _ = self._run(self.linear, first, cautious, cautious.noise_var, is_last=False)
+        rough, symbols = self._run(first, None, cautious, cautious.noise_var)
         # In the strong detector's rounds, the assumed noise falls to the true one.
-        fit, symbols = self._run(self.detector, rough, cautious, seen.noise_var, is_last=True)
+        fit, symbols = self._run(rough, symbols, cautious, seen.noise_var)
         return Settled(fit, symbols, guards.is_lost(fit, symbols))
 
     def with_earlier(
@@ -88,27 +89,36 @@ class Rounds:
         fit = fit_instants(self.estimator, [*earlier, latest], seen, symbols.variance)
         return Settled(fit, symbols._replace(mean=mean), symbols.are_useless(seen.noise_var))
 
+    def _detected(self, fit: Fit, seen: Observation, linear: SoftSymbols) -> SoftSymbols:
+        """The symbols of `detector`, but in frames whose `linear` symbols are sure already."""
+        own, link = self.estimator.link, link_for(self.estimator.link, seen)
+        if not len(frames := indices_of(are_unsure(linear, seen))):
+            return linear
+        estimate = fit[frames].flat_channel(own)
+        found = soft_symbols(link, self.detector, estimate, seen.of_frames(frames))
+        return linear.overwritten(frames, found)
+
     def _run(
-        self,
-        detector: Detector,
-        fit: Fit,
-        seen: Observation,
-        least_noise: Tensor | float,
-        is_last: bool,
+        self, fit: Fit, linear: SoftSymbols | None, seen: Observation, least_noise: Tensor | float
     ) -> tuple[Fit, SoftSymbols]:
         """Each frame's last fit and the symbols behind it, after rounds from `fit`.
 
-        A frame leaves once it has settled. The noise that the rounds assume starts at
+        These are the linear rounds, or the last ones if the `linear` rounds' symbols are given. A
+        frame leaves once it has settled. The noise that the rounds assume starts at
         `seen.noise_var`, and falls with what is left unexplained, down to `least_noise` [B].
         """
         own, link = self.estimator.link, link_for(self.estimator.link, seen)
-        least_noise = torch.as_tensor(least_noise)
+        least_noise, is_last = torch.as_tensor(least_noise), linear is not None
+        detector = self.detector if is_last else self.linear
         frames = torch.arange(len(seen.pilot), device=seen.pilot.device)  # those that go on
         before, latest = torch.full_like(least_noise, torch.inf), None
         fits: list[Fit] = []
         finished: list[Tensor] = []
         for left in reversed(range(self.most)):
-            symbols = soft_symbols(link, detector, fit.flat_channel(own), seen)  # the E step
+            if linear is not None and latest is None:
+                symbols = self._detected(fit, seen, linear)
+            else:
+                symbols = soft_symbols(link, detector, fit.flat_channel(own), seen)  # the E step
             moves = still_moves(symbols, seen, before) & (left > 0)
             known = KnownFrames.of(own, seen, symbols.mean, symbols.errors).stretched(own, fit)
             fit = fit_in_steps(self.estimator, known, fit, seen, ~moves & is_last)  # the M step

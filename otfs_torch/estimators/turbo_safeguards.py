@@ -45,6 +45,11 @@ def can_learn_from_data(link: Link) -> bool:
     return link.coder is not None or not is_crowded(link)
 
 
+def are_unsure(symbols: SoftSymbols, seen: Observation) -> Tensor:
+    """The frames [B] in which the errors of `symbols` are not lost in the noise."""
+    return symbols.errors.power > _SURE * torch.as_tensor(seen.noise_var)
+
+
 def still_moves(symbols: SoftSymbols, seen: Observation, before: Tensor) -> Tensor:
     """The frames [B] whose `symbols` are unsure, and have changed since the previous round.
 
@@ -53,7 +58,7 @@ def still_moves(symbols: SoftSymbols, seen: Observation, before: Tensor) -> Tens
     noise, now = torch.as_tensor(seen.noise_var), symbols.errors.power
     # Far from the truth the first rounds gain little, and are no sign of a standstill.
     is_moving = ((now - before).abs() > _STALLED * now) | (now > 2 * noise)
-    return (now > _SURE * noise) & is_moving
+    return are_unsure(symbols, seen) & is_moving
 
 
 def with_lower_noise(
