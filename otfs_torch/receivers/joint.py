@@ -111,6 +111,8 @@ class Joint(Receiver):
         super().__init__(link)
         self.rounds = checks.whole("rounds", rounds)
         self._fusion = Fusion(link).requires_grad_(False)
+        # In single precision its rounding depends on the batch, and the rounds magnify that.
+        self._fusion.network.double()
         self._linear, self._strong = LMMSE(link, tolerance=0.1), EP(link, rounds=4, tolerance=0.1)
         self._detector = EP(link) if link.code is None else TurboEP(link)
         self.uses_decoder = self._detector.uses_decoder
