@@ -18,7 +18,6 @@ from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.sensing.solvers.groups import Groups, in_principal_axes
 
 _DEFAULT_POINTS = 600
-_VALUES_AT_ONCE = 2**18
 
 
 class GaussianEstimator(PathEstimator):
@@ -51,7 +50,7 @@ class GaussianEstimator(PathEstimator):
         else:
             table, values = in_principal_axes(measurement, ("compact", self.lattice), atoms)
         groups = Groups.of(table, values, measurement.noise, self._across_rx, self._across_tx)
-        return groups, groups.split(max(1, _VALUES_AT_ONCE // table[0].numel()))
+        return groups, groups.split()
 
     def fit_paths(self, measurement: Measurement) -> Fit:
         groups, parts = self._problems(measurement)

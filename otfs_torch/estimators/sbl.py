@@ -16,6 +16,7 @@ from otfs_torch.sensing.solvers.groups import Groups
 
 SMALLEST_VARIANCE = 1e-12
 _UPDATES_NEAR = 2
+_FAINT = 0.2  # of the noise: a rough fit ignores the coordinates in which the atoms are weaker
 
 
 def fixed_point(variance: Tensor, strength: Tensor, precision: Tensor) -> Tensor:
@@ -110,18 +111,20 @@ class SBL(GaussianEstimator):
         """
         if near.beside or not near.is_on(self.lattice):
             return super()._fit_near(measurement, near, seen)
-        whole, parts = self._problems(measurement)
+        whole = self._problems(measurement)[0]
         share = near.power.detach().sqrt() + SMALLEST_VARIANCE
         share = share / share.sum(-1, keepdim=True)
         # Antennas that do not share their variances all start from the same ones.
         share = share.repeat_interleave(len(whole.noise) // len(share), 0)
         share = share.repeat_interleave(whole.atoms.shape[1] // self.lattice.size, 1)
-        starts = share.split([len(part.noise) for part in parts])
-        gains = [
-            part.posterior(self._learned(part, start, _UPDATES_NEAR)).mean
-            for part, start in zip(parts, starts, strict=True)
-        ]
-        return Fit.on(self.lattice, whole.by_antenna(torch.cat(gains)))
+        gains, order = [], []
+        for problems, groups in whole.above_noise(_FAINT):
+            parts = groups.split()
+            starts = share[problems].split([len(part.noise) for part in parts])
+            for part, start in zip(parts, starts, strict=True):
+                gains.append(part.posterior(self._learned(part, start, _UPDATES_NEAR)).mean)
+            order.append(problems)
+        return Fit.on(self.lattice, whole.by_antenna(torch.cat(gains)[torch.cat(order).argsort()]))
 
 
 class RGBL(SBL):

@@ -1,6 +1,6 @@
 """Sparse problems in which the antennas share a support, or do not."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch.linalg.solvers import loaded_cholesky
-from otfs_torch.linalg.tensors import energy
+from otfs_torch.linalg.tensors import energy, indices_of, power
 from otfs_torch.sensing.dictionary import Measurement, principal_basis, product
+
+_VALUES_AT_ONCE = 2**18
 
 
 def in_principal_axes(
@@ -63,11 +65,26 @@ class Groups:
             values, noise = values.flatten(0, 1)[:, None], noise.repeat_interleave(rx)
         return cls(table, values, noise, (rx, tx))
 
-    def split(self, size: int) -> list["Groups"]:
-        """These problems, `size` at a time."""
+    def split(self) -> list["Groups"]:
+        """These problems, in parts that fit into the processor's cache."""
+        size = max(1, _VALUES_AT_ONCE // self.atoms[0].numel())
         values, noise = self.values.split(size), self.noise.split(size)
         atoms = [self.atoms] * len(values) if len(self.atoms) == 1 else self.atoms.split(size)
         return [Groups(*part, self.antennas) for part in zip(atoms, values, noise, strict=True)]
+
+    def above_noise(self, share: float) -> Iterator[tuple[Tensor, "Groups"]]:
+        """These problems, without the coordinates whose atoms' mean power is far below the noise.
+
+        The limit is `share` of each problem's noise, rounded down to a power of four. The problems
+        of one limit come together, behind their indices. All must share their atoms.
+        """
+        strength = power(self.atoms.detach()[0]).mean((0, 1))
+        levels = ((share * self.noise.detach()).log2() / 2).floor().nan_to_num()
+        for level in levels.unique():
+            problems = indices_of(levels == level)
+            axes = indices_of(strength >= (4**level).clamp_max(strength.max()))
+            values, noise = self.values[problems][..., axes], self.noise[problems]
+            yield problems, Groups(self.atoms[..., axes], values, noise, self.antennas)
 
     def by_antenna(self, gains: Tensor) -> Tensor:
         """Gains [B, columns, groups, members] as [frames, rx, tx, points]."""
