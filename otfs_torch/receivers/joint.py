@@ -1,7 +1,7 @@
 """Estimation, detection and decoding in one loop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -34,9 +34,7 @@ _CORRECTIONS = 3  # how often the radio's distortion is read anew
 _INSTANTS_KEPT = 3  # the earlier pilots and data frames that a fit uses
 _ROUNDS_WITH_EARLIER = 3
 _STUCK = 0.15  # symbols of a higher mean variance get a second attempt
-# That attempt counts if its variance is below this share of the first's, or the other if the first
-# was lost.
-_CLEARLY_SURER, _AS_SURE = 0.9, 1.1
+_SURE = 0.9, 1.1
 _SURE = 0.02  # symbols of a lower mean variance need no further round with the earlier frames
 
 
@@ -78,7 +76,8 @@ class Joint(Receiver):
     1. `Fusion` estimates θ from the pilot. A frame without one carries the previous θ forward.
     2. Rounds of detection, decoding and fitting follow, as in `Turbo`, with `Fusion` for the fit.
        Where there are earlier frames, they may start from `Newton`'s prediction instead.
-       A frame whose symbols stay unsure gets a second attempt with `RGBL`, and keeps the surer.
+       If the symbols stay unsure, the rounds run again, from the surer of their own result and
+       that of `Turbo`'s rounds.
     3. φ, g and σ² are read off the detected frame. Where one clearly differs from what the
        observation states, the frame is corrected, and step 2 runs again.
     4. θ is fitted to this frame and to the latest three earlier pilots or data frames together,
@@ -113,7 +112,8 @@ class Joint(Receiver):
         self._fusion = Fusion(link).requires_grad_(False)
         # In single precision its rounding depends on the batch, and the rounds magnify that.
         self._fusion.network.double()
-        self._linear, self._strong = LMMSE(link, tolerance=0.1), EP(link, rounds=4, tolerance=0.1)
+        self._linear = LMMSE(link, tolerance=0.1)
+        self._mild, self._strong = (EP(link, rounds=count, tolerance=0.1) for count in (2, 4))
         self._detector = EP(link) if link.code is None else TurboEP(link)
         self.uses_decoder = self._detector.uses_decoder
 
@@ -186,7 +186,7 @@ class Joint(Receiver):
         first = best_prediction(link, start, now, self._before_data(now, earlier))
         found = self._rounds.settle(start, first, now)
         if seen.timing.has_pilot:
-            found = self._or_second_attempt(found, seen, now)
+            found = self._second_attempt(start, found, seen, now)
         start, found, distortion = self._corrected(start, found, now)
         now = distortion.removed_from(link, now)
         if earlier:
@@ -210,30 +210,26 @@ class Joint(Receiver):
             return earlier
         return [*earlier, Instant(measure(self.link, seen, NOMINAL_NOISE), 0.0)]
 
-    def _or_second_attempt(self, found: Settled, seen: Observation, now: Observation) -> Settled:
-        """`found`, or the rounds of `RGBL` in frames whose symbols those leave clearly surer.
+    def _second_attempt(
+        self, start: Fit, found: Settled, seen: Observation, now: Observation
+    ) -> Settled:
+        """`found`, or the result of further rounds in frames whose symbols those leave surer.
 
-        Behind a weak pilot, `Fusion` keeps too few paths, and its rounds can stay stuck there.
-        `now` is `seen` without a pilot that was sent earlier.
+        Behind a weak pilot, `Fusion` keeps too few paths, and its rounds can stay stuck there. So
+        the further rounds start where those of `Turbo` end, if that has the surer symbols. `now` is
+        `seen` without a pilot that was sent earlier.
         """
-        if not any_true(found.symbols.variance > _STUCK):
+        if not len(frames := indices_of(found.symbols.variance > _STUCK)):
             return found
-        frames, sbl = indices_of(found.symbols.variance > _STUCK), self._fusion.sbl
-        start = self._from_pilot(sbl, seen.of_frames(frames))
-        other = replace(self._rounds, estimator=sbl).settle(start, start, now.of_frames(frames))
-        share = torch.where(found.is_lost[frames], _AS_SURE, _CLEARLY_SURER)
-        is_better = (
-            other.symbols.variance < share * found.symbols.variance[frames]
-        ) & ~other.is_lost
-        if any_true(is_better):
-            found = found.overwritten(frames[is_better], other.of_frames(indices_of(is_better)))
-        is_free = is_better & (other.symbols.variance < _STUCK)
-        if not any_true(is_free):
+        stuck, now, sbl = found.of_frames(frames), now.of_frames(frames), self._fusion.sbl
+        first = self._from_pilot(sbl, seen.of_frames(frames))
+        other = Rounds(sbl, self._linear, self._mild, self.rounds).settle(first, first, now)
+        is_ahead = stuck.is_lost | (other.symbols.variance < stuck.symbols.variance)
+        again = self._rounds.settle(start[frames], Fit.where(is_ahead, other.fit, stuck.fit), now)
+        is_surer = stuck.is_lost | (again.symbols.variance < stuck.symbols.variance)
+        if not len(kept := indices_of(is_surer & ~again.is_lost)):
             return found
-        freed = indices_of(is_free)
-        again = self._rounds.settle(start[freed], other.fit[freed], now.of_frames(frames[freed]))
-        held = indices_of(~again.is_lost)
-        return found.overwritten(frames[freed][held], again.of_frames(held)) if len(held) else found
+        return found.overwritten(frames[kept], again.of_frames(kept))
 
     def _corrected(
         self, start: Fit, found: Settled, seen: Observation
