@@ -164,6 +164,13 @@ def test_the_batch_size_follows_from_the_frame_size_and_the_budget():
     assert Resources(memory_mb=4096).frames_at_once(large) == 8
 
 
+def test_a_method_that_fits_to_the_data_gets_smaller_batches():
+    link, resources = simulator("ideal", shape=(64, 32)).link, Resources(memory_mb=96)
+    wrapped = ot.receivers.Coherent(link, ot.estimators.Turbo(link), ot.detectors.LMMSE(link))
+    methods = ot.estimators.Wiener(link), wrapped, ot.receivers.Joint(link)
+    assert [resources.frames_at_once(link, methods=methods[:n]) for n in (1, 2, 3)] == [24, 8, 6]
+
+
 def test_the_three_pilot_settings_agree():
     source = simulator(pilots="embedded")
     wiener, symbols = [ot.estimators.Wiener(source.link)], int(source.link.data_mask.sum())

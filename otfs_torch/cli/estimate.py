@@ -138,7 +138,7 @@ def estimate(settings: Settings) -> None:
                 recording.level("noise_var", settings.noise_var, "from the command"),
                 recording.level("pilot_energy", *_pilot_energy(settings, link, sent, learned)),
             )
-            size = resources.frames_at_once(link)
+            size = resources.frames_at_once(link, methods=built.values())
             parts = [range(len(recording))[i : i + size] for i in range(0, len(recording), size)]
             for part in parts:  # a bad frame late in the file should not waste the work before it
                 recording.read(part)

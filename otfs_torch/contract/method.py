@@ -22,6 +22,7 @@ class Method(RemembersOptions, nn.Module):
     uses_data = True
     told = ""
     has_memory = False
+    _space = 1  # the memory that it needs for a frame, over what `frame_bytes` allows for
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

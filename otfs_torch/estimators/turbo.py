@@ -44,7 +44,8 @@ class Turbo(AidedEstimator):
             first round's low SNR it is ahead of `Newton`.
         rounds: the most rounds with `LMMSE`, and again the most with `detector`. A frame leaves
             either stage once its symbols are sure, or no longer change.
-        detector: for the later rounds. By default `EP` with two rounds.
+        detector: for the later rounds, in frames whose symbols `LMMSE` has left unsure. By default
+            `EP` with two rounds.
 
     Example:
         >>> import otfs_torch as ot
@@ -56,6 +57,7 @@ class Turbo(AidedEstimator):
     """
 
     is_stateless = True
+    _space = 3
 
     def __init__(
         self,

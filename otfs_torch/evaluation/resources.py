@@ -1,6 +1,9 @@
 """How a sweep uses the machine."""
 
+from collections.abc import Iterable
+
 import torch
+from torch import nn
 
 from otfs_torch.arguments.schema import Machine
 from otfs_torch.linalg.tensors import check_device
@@ -27,9 +30,14 @@ class Resources(Machine):
         fitting = machine_memory() / (self.memory_mb * 2**20 + _BYTES_A_PROCESS)
         return int(max(1, min(core_count(), fitting)))
 
-    def frames_at_once(self, link: Link, paths: int = 0) -> int:
-        """The batch size that keeps one worker within `memory_mb`, on channels of `paths`."""
-        each = frame_bytes(link.grid.size, link.rx_antennas * link.tx_antennas, paths)
+    def frames_at_once(self, link: Link, paths: int = 0, methods: Iterable[object] = ()) -> int:
+        """The batch size that keeps a worker's frames within `memory_mb`.
+
+        Their channels have so many `paths`, and they go through each of `methods` in turn.
+        """
+        parts = (part for x in methods if isinstance(x, nn.Module) for part in x.modules())
+        space = max((getattr(part, "_space", 1) for part in parts), default=1)
+        each = frame_bytes(link.grid.size, space * link.rx_antennas * link.tx_antennas, paths)
         fitting = int(self.memory_mb * 2**20 / each)
         most = _LARGEST_BATCH if torch.device(self.device).type == "cpu" else fitting
         return self.batch_size or max(1, min(fitting, most))

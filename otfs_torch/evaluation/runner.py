@@ -98,6 +98,11 @@ class Runner:
         for cells in rows.values():
             yield from filter(self._has_changed, dict.fromkeys([cells[0], cells[-1]]))
 
+    @property
+    def _batch_size(self) -> int:
+        link, methods = self._board.source.link, self._board.estimators.values()
+        return self._resources.frames_at_once(link, self._board.paths, methods)
+
     def _has_changed(self, cell: Cell) -> bool:
         board, stored = self._board, self._store.scores(cell)
         first = int(stored["frame"][0])
@@ -106,7 +111,7 @@ class Runner:
             if not _differ(board, stored, self._batch(unbroken[:_REPLAYED], [cell])[cell]):
                 return False
             # A batch's other frames change the rounding, so a whole batch settles a difference.
-            batch = unbroken[: self._resources.frames_at_once(board.source.link, board.paths)]
+            batch = unbroken[: self._batch_size]
             fresh = self._batch(batch, [cell])[cell]
             is_changed = _differ(board, stored, fresh)
             return is_changed and not _differ(board, fresh, self._batch(batch, [cell])[cell])
@@ -122,8 +127,7 @@ class Runner:
         self, gaps: dict[Cell, list[range]], frames: range
     ) -> Iterator[tuple[range, list[Cell]]]:
         """Runs of frames, cut at multiples of the batch size, each with one estimator's cells."""
-        size = self._resources.frames_at_once(self._board.source.link, self._board.paths)
-        size *= self._board.timeline.sequence
+        size = self._batch_size * self._board.timeline.sequence
         for start in range(frames.start // size * size, frames.stop, size):
             lacking: dict[tuple[range, str], list[Cell]] = {}
             for cell in gaps:

@@ -34,7 +34,6 @@ _CORRECTIONS = 3  # how often the radio's distortion is read anew
 _INSTANTS_KEPT = 3  # the earlier pilots and data frames that a fit uses
 _ROUNDS_WITH_EARLIER = 3
 _STUCK = 0.15  # symbols of a higher mean variance get a second attempt
-_SURE = 0.9, 1.1
 _SURE = 0.02  # symbols of a lower mean variance need no further round with the earlier frames
 
 
@@ -105,6 +104,7 @@ class Joint(Receiver):
     """
 
     is_stateless = True
+    _space = 4
 
     def __init__(self, link: Link, rounds: int = 8) -> None:
         super().__init__(link)
