@@ -70,19 +70,25 @@ def _proposed(rng):
     # In single precision a batch's other frames change the rounding, and with it a few decisions.
     is_double = rng.uniform() < 0.7
     is_screened = sequence == 1 and rng.uniform() < 0.6
+    estimator = one_of(ESTIMATORS)
+    # In a sequence, each of joint's frames magnifies the last one's rounding, even that of doubles.
+    is_batched = is_double and not (estimator == "joint" and sequence > 1)
     rows = [
-        f"estimators=[wiener,{one_of(ESTIMATORS)},perfect] tuned=none unseen=false workers=1",
+        f"estimators=[wiener,{estimator},perfect] tuned=none unseen=false workers=1",
         f"detectors=[{one_of(['lmmse', 'lmmse', 'ep'])}]",
         f"screening={one_of([3, 20]) if is_screened else 'false'}",
         maybe(0.3, "receiver.noise=estimated"),
         maybe(0.2, "receiver.max_doppler=500"),
         maybe(0.2, "metrics=[delay_rmse]"),
     ]
-    settings.append("dtype=complex128" if is_double else "batch_size=1")
+    if is_double:
+        settings.append("dtype=complex128")
+    if not is_batched:
+        settings.append("batch_size=1")
     frames = int(rng.integers(2, 12 if is_double else 5))
     learns_pilot = rng.uniform() < 0.4
     words = (" ".join(x).split() for x in (settings, rows))
-    return Combination(*words, frames, is_screened, learns_pilot, 2 if is_double else 1)
+    return Combination(*words, frames, is_screened, learns_pilot, 2 if is_batched else 1)
 
 
 def drawn(seed):
