@@ -72,6 +72,23 @@ def test_where_the_symbols_stay_unknown_it_keeps_the_pilots_estimate():
     assert relative_error(found(frames.probe[:, 0]), expected(frames.probe[:, 0])) < 1e-5
 
 
+@pytest.mark.slow
+def test_a_second_attempt_frees_a_frame_in_which_the_first_stays_stuck(monkeypatch):
+    experiment = ot.benchmark.Experiment("mimo_random", "seed=119")
+    frames = experiment.simulator.draw(1, 46, "validation")  # its pilot alone gives −2 dB
+    joint, seen = Joint(experiment.link), frames.observe(4, 12)
+    assert frames.nmse(joint(seen).channel) < 0.01
+    monkeypatch.setattr("otfs_torch.receivers.joint._STUCK", math.inf)
+    assert frames.nmse(joint(seen).channel) > 0.1
+
+
+def test_in_double_precision_the_batch_does_not_round_the_pilots_estimate():
+    frames, sent = drawn(9, dtype=torch.complex128), random_frames(32, 16)
+    joint, seen = Joint(frames.link), frames.observe(0, -20)  # the pilot's estimate is kept
+    parts = [joint(seen.of_frames(part)).channel(sent) for part in torch.arange(9).split(2)]
+    assert relative_error(torch.cat(parts), joint(seen).channel(sent)) < 1e-9
+
+
 def test_with_a_code_it_gives_the_message_through_wrong_bits():
     frames = drawn(4, link={"code": ot.coding.LDPC(schedule="layered")})
     joint, seen = Joint(frames.link), frames.observe(-3, 5)

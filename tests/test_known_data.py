@@ -13,6 +13,7 @@ from otfs_torch.sensing.ambiguity import Ambiguity
 from otfs_torch.sensing.known import KnownFrames, SymbolErrors
 from otfs_torch.sensing.linearised import can_linearise
 from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.groups import Groups
 from tests.helpers import RIVALS, WITH_OFDM, decibels, random_frames, relative_error, simulator
 
 pytestmark = pytest.mark.usefixtures("without_gradients")
@@ -146,6 +147,25 @@ def test_longer_steps_bring_turbo_further_behind_unsure_symbols(monkeypatch):
 class Halving(Newton):
     def forward(self, seen):
         return super().forward(replace(seen, pilot_energy=4 * seen.pilot_energy))
+
+
+def test_each_problem_keeps_the_coordinates_that_its_own_noise_leaves_visible():
+    atoms = torch.tensor([8, 1, 1 / 8], dtype=torch.complex64).expand(1, 5, 1, 3)
+    noise, values = torch.tensor([1e-3, 10.0, 0.3, 1e6, 0.4]), random_frames(5, 1, 3)
+    kept = {}
+    for problems, part in Groups(atoms, values, noise, (1, 1)).above_noise(1.0):
+        axes = part.atoms.shape[-1]
+        assert torch.equal(part.values, values[problems, :, :axes])
+        kept |= dict.fromkeys(problems.tolist(), axes)
+    assert kept == {0: 3, 1: 1, 2: 2, 3: 1, 4: 2}
+
+
+def test_the_strong_detector_gets_only_the_frames_whose_symbols_are_unsure():
+    frames, counts = simulator().draw(4), []
+    detector = ot.detectors.EP(frames.link)
+    detector.register_forward_hook(lambda _, inputs, out: counts.append(len(inputs[1].pilot)))
+    Turbo(frames.link, detector=detector)(frames.observe(30, torch.tensor([22.0, 3, 22, 22])))
+    assert max(counts) == 2  # the frame at 3 dB, and the first, which lies in a fade
 
 
 def test_turbo_starts_from_the_forward_of_a_subclass():

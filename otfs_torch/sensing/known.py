@@ -67,9 +67,8 @@ class KnownFrames:
             pilot_energy = received.pilot_energy.to(data.real)
             bursts = transmit(link, data, pilot_energy)
         parts = [(*bursts[-1], received.frames)]
-        if (
-            len(bursts) > 1
-        ):  # a frame of the pilot's own has less noise, and is weighted up to match
+        if len(bursts) > 1:
+            # A frame of the pilot's own has less noise, and is weighted up to match.
             weight = (noise / received.noise_var).nan_to_num(1.0, 1.0).sqrt()[:, None, None, None]
             pilot = Received.pilot(link, seen).flat().frames
             parts.insert(0, (bursts[0].waveform, weight * bursts[0].frames, weight * pilot))

@@ -142,7 +142,9 @@ def _probe(
     if lattice is None and not is_too_wide_to_interpolate(link):
         subspace = Subspace.fit(DirectDictionary(link.grid, soundings), link.spread.cover, _LOSS)
     exact = DirectDictionary(link.grid, [x.to(like) for x in soundings])
-    if lattice is not None:  # the noise then has the same floor as in a frame's own interpolated atoms
+    if (
+        lattice is not None
+    ):  # the noise then has the same floor as in a frame's own interpolated atoms
         exact.error = SKELETON_ERROR
     transfer = _pseudo_inverse(_echoes(link, _made_up(link, rung, like, seeds)))
     if subspace is None:

@@ -183,7 +183,7 @@ class Fit:
         return Memo(tracks_gradients=None)
 
     def overwritten(self, frames: Tensor, other: "Fit") -> "Fit":
-        """These paths, with those of `other` in place of the `frames` that it has."""
+        """These paths, with those of `other` in place of its `frames`, which must ascend."""
         everyone = torch.arange(len(self.gain), device=frames.device)
         rest = indices_of(~torch.isin(everyone, frames))
         return Fit.gather([other, self[rest]], [frames, rest]) if len(rest) else other
