@@ -72,6 +72,15 @@ def test_where_the_symbols_stay_unknown_it_keeps_the_pilots_estimate():
     assert relative_error(found(frames.probe[:, 0]), expected(frames.probe[:, 0])) < 1e-5
 
 
+@pytest.mark.parametrize("snr_db", [-20, -10])
+def test_gains_that_sparse_learning_fits_to_the_noise_do_not_pass_for_a_channel(snr_db):
+    grid = "grid.delay_bins=32", "grid.doppler_bins=12"
+    frames = ot.benchmark.Experiment("zak_superimposed", *grid).simulator.draw(8, 0, "validation")
+    seen, link = frames.observe(snr_db - 13, snr_db), frames.link
+    assert frames.nmse(ot.estimators.RGBL(link)(seen)).max() > 5
+    assert (frames.nmse(Joint(link)(seen).channel) < 1.1 * frames.nmse(Fusion(link)(seen))).all()
+
+
 @pytest.mark.slow
 def test_a_second_attempt_frees_a_frame_in_which_the_first_stays_stuck(monkeypatch):
     experiment = ot.benchmark.Experiment("mimo_random", "seed=119")

@@ -19,7 +19,8 @@ from otfs_torch.estimators.base import PathEstimator, refusing_gradients
 from otfs_torch.estimators.prediction import best_prediction, carried, measured
 from otfs_torch.estimators.rounds import Rounds, Settled
 from otfs_torch.estimators.turbo_safeguards import can_learn_from_data
-from otfs_torch.linalg.tensors import any_true, indices_of, without_autocast
+from otfs_torch.linalg.tensors import any_true, indices_of, power, without_autocast
+from otfs_torch.link.frame_links import link_for
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
 from otfs_torch.receivers.coherent import detected
@@ -63,6 +64,16 @@ class _Frames:
             return []
         latest = measured(link, self.seen, self.found.symbols, self.found.is_lost)
         return [Instant(x.measurement, x.time - elapsed) for x in (*self.earlier, latest)]
+
+
+def _is_above_noise(link: Link, seen: Observation) -> Tensor:
+    """The frames [B] whose data is received with more power than the noise.
+
+    In the others, `RGBL` can fit huge gains to the noise, behind which the symbols only seem surer.
+    """
+    received = Received.data(link, seen)
+    on_data = link_for(link, seen).layout.on_data(received.frames)
+    return power(on_data).mean((1, 2)) > 2 * received.noise_var
 
 
 class Joint(Receiver):
@@ -219,7 +230,8 @@ class Joint(Receiver):
         the further rounds start where those of `Turbo` end, if that has the surer symbols. `now` is
         `seen` without a pilot that was sent earlier.
         """
-        if not len(frames := indices_of(found.symbols.variance > _STUCK)):
+        is_stuck = (found.symbols.variance > _STUCK) & _is_above_noise(self.link, now)
+        if not len(frames := indices_of(is_stuck)):
             return found
         stuck, now, sbl = found.of_frames(frames), now.of_frames(frames), self._fusion.sbl
         first = self._from_pilot(sbl, seen.of_frames(frames))
