@@ -34,14 +34,17 @@ class Turbo(AidedEstimator):
     to its own errors. Behind a leading pilot, or in a frame without one, the rounds start from a
     prediction and use the data frame alone. A last round then adds the earlier measurements.
 
-    A frame whose symbols stay unknown, or whose result the pilot contradicts, keeps the estimate
-    that it started from. So does every uncoded frame from more transmit than receive antennas, and
-    any nearly noise-free frame whose data that estimate explains better.
+    A frame keeps the estimate that it started from if its symbols' mean variance stays above 0.7,
+    or if the pilot contradicts the result. So does every uncoded frame from more transmit than
+    receive antennas, and any nearly noise-free frame whose data the start explains better than the
+    result does. With a pilot below the noise, `RGBL` can start from gains that are far too large,
+    and the rounds can then make those worse; `Joint` is safe from that.
 
     Args:
         link: the link.
-        estimator: as for `DataAided`. By default `RGBL`, which is `SBL` on one antenna: at the
-            first round's low SNR it is ahead of `Newton`.
+        estimator: a path-based estimator, which gives the start and makes the M step. By default
+            it is `RGBL` without a board's tuning. That is `SBL` on one antenna, and at the first
+            round's low SNR it is ahead of `Newton`.
         rounds: the most rounds with `LMMSE`, and again the most with `detector`. A frame leaves
             either stage once its symbols are sure, or no longer change.
         detector: for the later rounds, in frames whose symbols `LMMSE` has left unsure. By default
