@@ -223,6 +223,13 @@ def test_it_reads_the_noise_where_that_is_misstated(error_db):
     assert found.noise_var.tolist() == pytest.approx([0.01] * 4, rel=0.2)
 
 
+@pytest.mark.slow
+def test_wrong_symbols_behind_an_ill_conditioned_channel_are_not_taken_for_noise():
+    frames = ot.benchmark.Experiment("mimo_random", "seed=119").simulator.draw(1, 68)
+    seen = frames.observe(4, 12)
+    assert distortion(frames, seen).noise_var.item() == pytest.approx(10**-1.2)
+
+
 def test_a_leading_pilot_adds_to_what_its_data_tells():
     frames = drawn(12, pilot_lead=1)
     link, seen = frames.link, frames.observe(25, 15)

@@ -18,6 +18,7 @@ from otfs_torch.waveforms.base import Waveform
 _READABLE = 0.3  # the symbols' mean variance up to which a frame's radio is read off them
 _SIGMAS = 5.0  # standard deviations by which a level must differ from the stated one
 _NOISE_MATTERS = 1.4  # as a factor, either way
+_UNDERSTATED = 4.0  # the factor by which a detector may understate its errors
 _WORTH_AGAIN = 0.01  # of the noise: a phase that changes a frame by less needs no new rounds
 _GAIN_MOVED = 2.2  # standard deviations: a gain that moves by less needs no new rounds
 _LEAST_GAIN = 0.01
@@ -156,12 +157,14 @@ def _has_other_noise(echoes: _Echoes, left: Tensor, noise_var: Tensor) -> Tensor
     """Whether the residual `left` [B, samples] clearly speaks against `noise_var` [B].
 
     The residual holds less than the noise, by what the soft symbols and the paths have taken in.
+    It also holds the echo of wrong symbols, and taking that for noise would make more of them.
     """
     link, least = echoes.link, power(left).mean(-1)
     by_paths = min(2 * link.spread.cells * link.tx_antennas / link.grid.size, _MOST_BY_PATHS)
     most = (least + echoes.errors) / (1 - by_paths)
     slack = _NOISE_MATTERS + _SIGMAS / left.shape[-1] ** 0.5
-    return (least > slack * noise_var) | (slack * most < noise_var)
+    by_errors = (_UNDERSTATED * echoes.errors).minimum(slack * noise_var)
+    return (least - by_errors > slack * noise_var) | (slack * most < noise_var)
 
 
 def distortion_of(
