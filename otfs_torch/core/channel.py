@@ -87,9 +87,11 @@ class Channel(OldHookNames):
         self._modulation = modulation or ZakModulation(grid.delay_bins)
         self._memo = Memo(tracks_gradients=None)
 
-    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
-        """What `build` derives from this channel, made once for each `key`."""
-        return self._memo(key, build)
+    def kept(
+        self, key: Hashable, build: Callable[[], T], is_valid: Callable[[T], bool] | None = None
+    ) -> T:
+        """What `build` derives from this channel, made once for each `key` and while `is_valid`."""
+        return self._memo(key, build, is_valid)
 
     def operator(self, dtype: torch.dtype, modulation: Modulation | None = None) -> Operator:
         """The map on the samples [..., antennas, Q] that `modulation` makes, or else `idzt`."""

@@ -1,5 +1,7 @@
 """The LMMSE by dense algebra, where a channel falls into small blocks."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,17 @@ from otfs_torch.linalg.solvers import loaded_cholesky
 from otfs_torch.link.link import Link
 
 _IMPULSE_BINS = 2**20  # sent through the channel at once
+
+
+class _Inverse(NamedTuple):
+    """Each block's A⁻¹ as a `matrix`, for the symbols' `deviation` and the `noise`'s variance."""
+
+    matrix: Tensor
+    deviation: Tensor
+    noise: Tensor
+
+    def is_of(self, deviation: Tensor, noise: Tensor) -> bool:
+        return torch.equal(self.noise, noise) and torch.equal(self.deviation, deviation)
 
 
 def solve_densely(problem: Problem, deviation: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -28,17 +41,34 @@ def solve_densely(problem: Problem, deviation: Tensor | None = None) -> tuple[Te
     weighed, gram = problem.estimate.kept(("blocks", link, work.dtype), build)
     deviation = (problem.mask if deviation is None else deviation).to(work.real)
     deviation = _cut(link, deviation * deviation.new_ones(link.tx_antennas, *link.grid.shape))
+    noise = noise_var.to(work.real)[..., None, None]
+
+    def invert() -> _Inverse:
+        scaled = gram * (deviation[..., :, None] * deviation[..., None, :])
+        return _Inverse(_inverted(scaled, noise), deviation, noise.clone())
+
+    if torch.is_grad_enabled() or work.is_meta:
+        inverse = invert().matrix
+    else:  # the rounds of `Turbo` solve each system twice
+        key = "inverse", link, work.dtype
+        inverse = problem.estimate.kept(key, invert, lambda x: x.is_of(deviation, noise)).matrix
     # `einsum` folds frames that share a matrix into one product, where `@` would copy it.
     matched = deviation * torch.einsum("...sr,...r->...s", weighed, _cut(link, work))
-    gram = gram * (deviation[..., :, None] * deviation[..., None, :])
-    symbols, error = solve_blocks(gram, matched, noise_var.to(work.real)[..., None, None])
+    symbols, error = _solved(inverse, matched, noise)
     return _join(link, deviation * symbols).to(frames.dtype), _join(link, error).to(noise_var.dtype)
 
 
 def solve_blocks(gram: Tensor, matched: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """A⁻¹ · `matched` and σ² diag(A⁻¹), both [..., S], for A = `gram` + σ²I and σ² [..., 1]."""
+    return _solved(_inverted(gram, noise), matched, noise)
+
+
+def _inverted(gram: Tensor, noise: Tensor) -> Tensor:
     gram = gram.expand(torch.broadcast_shapes(gram.shape, noise[..., None].shape))
-    inverse = torch.cholesky_inverse(loaded_cholesky(gram, noise))
+    return torch.cholesky_inverse(loaded_cholesky(gram, noise))
+
+
+def _solved(inverse: Tensor, matched: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     error = noise * inverse.diagonal(dim1=-2, dim2=-1).real
     return torch.einsum("...st,...t->...s", inverse, matched), error
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.fft import fftfreq
+from torch.fft import fftfreq, ifft
 
 from otfs_torch.arguments import checks
 from otfs_torch.core.grid import Grid
@@ -15,6 +15,8 @@ from otfs_torch.linalg.operators import Chain, FilterBank, Operator, batched
 from otfs_torch.linalg.tensors import phasor, ramp
 from otfs_torch.waveforms.base import Waveform, repeatable, tone_in_doppler
 from otfs_torch.waveforms.taps import TapModel, TapWindow
+
+_FEWEST_FOR_MATRICES = 8  # frames through one channel, as when a detector sounds it with impulses
 
 
 class Prefixed(Waveform):
@@ -95,7 +97,19 @@ class SymbolFilters(Operator):
         bank = FilterBank(self.spectra[..., None, :, :, :, :], ramps)
         return step(bank, symbols).transpose(-3, -2).flatten(-2)
 
+    def _matrices(self) -> Tensor:
+        """Each symbol's matrix [..., rx, tx, N, M, M], from its sent to its received samples."""
+        M = self.spectra.shape[-1]
+        taps = (self.ramps.mT[..., None, None, :, :] @ ifft(self.spectra)).unflatten(-2, (-1, M))
+        samples = torch.arange(M, device=taps.device)
+        return taps.gather(-1, ((samples[:, None] - samples) % M).expand_as(taps))
+
     def apply(self, samples: Tensor) -> Tensor:
+        M, channels = self.spectra.shape[-1], self.spectra.shape[:-4].numel()
+        frames = torch.broadcast_shapes(samples.shape[:-2], self.spectra.shape[:-4]).numel()
+        if frames >= max(M // 8, _FEWEST_FOR_MATRICES) * channels:
+            symbols = samples.unflatten(-1, (-1, M))
+            return torch.einsum("...rtnlm,...tnm->...rnl", self._matrices(), symbols).flatten(-2)
         return self._by_symbol(FilterBank.apply, samples)
 
     def transpose(self, samples: Tensor) -> Tensor:
