@@ -66,8 +66,8 @@ class Dictionary:
     def correlate(self, lattice: Lattice, vectors: Tensor) -> Tensor:
         """atomᴴ · vector for `vectors` [B, K, R]: [B, K, points, tx]."""
         table = self.table(lattice)
-        matched = self.memo(("matched", lattice), lambda: table.flatten(1, 2).mH.resolve_conj())
-        return product(vectors, matched).unflatten(-1, table.shape[1:3])
+        matched = product(vectors.conj(), table.flatten(1, 2).mT).conj().resolve_conj()
+        return matched.unflatten(-1, table.shape[1:3])
 
     def lookup(
         self, key: Hashable, count: int, index: Tensor, compute: Callable[[Tensor], Tensor]

@@ -13,6 +13,11 @@ _POWERS = torch.tensor([(total - j, j) for total in range(4) for j in range(tota
 _NODES = torch.cos(math.pi * (torch.arange(4, dtype=torch.float64) + 0.5) / 4) / 2
 
 
+def table_bytes(bins: float, coordinates: int) -> float:
+    """The memory of single-precision `Cells` over an area of `bins`, in delay by Doppler."""
+    return bins * _CELLS_A_BIN**2 * len(_POWERS) * coordinates * torch.complex64.itemsize
+
+
 class Cells:
     """`atoms(delay, doppler)` between `low` and `high` [2], turning by `carrier` [2] a bin."""
 
@@ -27,14 +32,15 @@ class Cells:
             for i, n in enumerate(self._counts)
         )
         fit = (torch.cartesian_prod(_NODES, _NODES)[:, None] ** _POWERS).prod(-1).pinverse()
-        rows = []
-        for row in delay:
+        some = atoms(low[:1, None], low[1:, None])[0, 0]
+        table = some.real.new_empty(len(delay), len(doppler), len(_POWERS), 2 * some.numel())
+        for row, cubics in zip(delay, table, strict=True):
             d, v = row[None, None, :, None], doppler[None, :, None]
             exact = atoms(d, v)[0]
             level = exact * phasor(-carrier[0] * d - carrier[1] * v)[0, ..., None, None].to(exact)
             parts = torch.view_as_real(level).flatten(3).flatten(1, 2)
-            rows.append(fit.to(parts) @ parts)
-        self._shape, self._table = exact.shape[-2:], torch.cat(rows).flatten(0, 1)
+            cubics.copy_(fit.to(parts) @ parts)
+        self._shape, self._table = some.shape, table.flatten(0, 2)
         # From the monomials to themselves, and to their derivatives by delay and by Doppler.
         is_lowered = (_POWERS[:, None] == _POWERS - torch.eye(2)[:, None, None]).all(-1)
         slopes = is_lowered * _POWERS.T[:, None] / self._width.cpu()[:, None, None]

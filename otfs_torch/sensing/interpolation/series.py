@@ -13,13 +13,14 @@ from otfs_torch.linalg.tensors import any_true, energy, phasor
 from otfs_torch.link.spread import Spread
 from otfs_torch.sensing.dictionary import Dictionary, principal_basis
 from otfs_torch.sensing.direct import DirectDictionary
-from otfs_torch.sensing.interpolation.cells import Cells
+from otfs_torch.sensing.interpolation.cells import Cells, table_bytes
 from otfs_torch.waveforms.taps import TapWindow
 
 REACH = 0.6  # bins beyond the spread's whole bins that an estimator may search
 _LOSS = 2e-9  # the share of energy that each truncation may drop
 _MOST_NODES = 2400
 _MOST_SAMPLES = 2**24
+_LARGEST_CELLS = 2**27  # bytes: a larger table takes longer to build than thousands of frames save
 
 
 @dataclass(frozen=True)
@@ -163,11 +164,12 @@ class InterpolatedDictionary(Dictionary):
         return atoms * carrier.to(atoms.dtype)[..., None, None]
 
     def local_model(self, delay: Tensor, doppler: Tensor) -> Tensor:
-        if self.like.dtype == torch.complex128 or delay.is_meta:
+        axes = self._delay, self._doppler
+        is_wide = table_bytes(math.prod(x.high - x.low for x in axes), self.size) > _LARGEST_CELLS
+        if is_wide or self.like.dtype == torch.complex128 or delay.is_meta:
             return self.with_slopes(delay, doppler)
 
         def build() -> Cells:
-            axes = self._delay, self._doppler
             low, high, carrier = delay.new_tensor([(x.low, x.high, x.carrier) for x in axes]).T
             return Cells(self.atoms, low, high, carrier)
 
