@@ -7,10 +7,12 @@ import torch
 
 import otfs_torch as ot
 from otfs_torch.core.channel import respond
-from otfs_torch.estimators import RGBL, Newton, Turbo, Wiener, steps
+from otfs_torch.estimators import RGBL, SBL, Newton, Turbo, Wiener, steps
+from otfs_torch.estimators.sbl import hasty_fixed_point
 from otfs_torch.linalg.tensors import energy
 from otfs_torch.sensing.ambiguity import Ambiguity
-from otfs_torch.sensing.known import KnownFrames, SymbolErrors
+from otfs_torch.sensing.dictionary import principal_basis
+from otfs_torch.sensing.known import KnownFrames, SymbolErrors, echoes_through
 from otfs_torch.sensing.linearised import can_linearise
 from otfs_torch.sensing.solvers.fit import Fit
 from otfs_torch.sensing.solvers.groups import Groups
@@ -131,7 +133,7 @@ def test_the_step_is_lengthened_by_the_share_of_the_noise_that_the_symbols_took_
     left = energy(seen.pilot[:, None] - respond(frames.channel, frames.symbols), 3)
     expected = (1 + energy(respond(frames.channel, errors), 3) / left).clamp_max(3)
     assert (expected > 1.1).all()  # so that there is something to compare
-    stretched = known.stretched(link, truth)
+    stretched = known.stretched(echoes_through(link, truth, known.sent))
     torch.testing.assert_close(stretched.noise / known.noise, expected, rtol=1e-3, atol=0)
 
 
@@ -191,3 +193,74 @@ def test_a_large_batch_is_fitted_in_parts_of_a_bounded_size(kind, monkeypatch):
     in_parts = frames.nmse(method.receive(seen, None)[0].channel)
     assert max(sizes) == 2
     torch.testing.assert_close(in_parts, whole, rtol=1e-3, atol=0)
+
+
+def principal_groups(members):
+    """Three problems of two columns in 20 groups of atoms, whose 6 coordinates are orthogonal."""
+    rows = random_frames(20 * members, 6)
+    atoms = (rows @ principal_basis(rows[None], 0.0)[0]).view(1, 20, members, 6)
+    noise = torch.tensor([0.01, 1.0, 30.0], dtype=torch.float64)
+    return Groups(atoms, random_frames(3, 2, 6), noise, (2, members))
+
+
+@pytest.mark.parametrize("members", [1, 2])
+def test_even_variances_give_the_evidence_without_a_factor(members):
+    groups, variance = principal_groups(members), torch.full((3, 20), 0.05, dtype=torch.float64)
+    expected = groups.posterior(variance).evidence()
+    torch.testing.assert_close(groups.even_evidence(variance[:, :1]), expected)
+
+
+def test_each_problem_drops_the_weakest_groups_that_its_own_noise_hides():
+    atoms = torch.eye(4, dtype=torch.complex64).view(1, 4, 1, 4)
+    groups = Groups(atoms, random_frames(2, 1, 4), torch.tensor([1.0, 10.0]), (1, 1))
+    variance = torch.tensor([0.3, 5.0, 0.1, 0.4]).expand(2, -1)
+    few, index, is_kept = groups.without_weakest(variance, 0.5)
+    assert [row[kept].tolist() for row, kept in zip(index, is_kept, strict=True)] == [[1, 3], [1]]
+    assert energy(few.atoms, 2).tolist() == [[1, 1], [1, 0]]
+
+
+def test_the_hasty_update_shrinks_an_unneeded_point_as_three_plain_ones_do():
+    variance, strength = torch.tensor([1e-9, 1e-9, 1.0]), torch.tensor([0.5, 2.0, 0.5])
+    ratios = hasty_fixed_point(variance, strength, torch.ones(3)) / variance
+    assert ratios.tolist() == pytest.approx([0.125, 2, 0.5])
+
+
+@pytest.mark.parametrize("antennas", [{}, TWO_BY_TWO])
+@pytest.mark.parametrize("kind", [SBL, RGBL])
+def test_the_hasty_fit_is_as_accurate_as_the_full_one(kind, antennas):
+    frames = simulator("sampled", "block", (32, 16), **antennas).draw(32)
+    seen, full = frames.observe(20, 20), kind(frames.link)
+    assert full._hasty().iterations == 4
+    assert 10 * (frames.nmse(full._hasty()(seen)) / frames.nmse(full(seen))).log10().mean() < 0.3
+
+
+def test_a_lost_frame_keeps_the_full_estimate_and_not_the_hasty_start():
+    frames = simulator().draw(4)
+    seen, turbo = frames.observe(30, -20), Turbo(frames.link)
+    torch.testing.assert_close(turbo(seen).paths.gain, turbo.estimator(seen).paths.gain)
+
+
+def test_a_spread_too_wide_for_a_table_of_cubics_finds_the_same_paths(monkeypatch):
+    frames = simulator(shape=(32, 16)).draw(8)
+    seen, newton = frames.observe(20, 20), Newton(frames.link)
+    with_table = frames.nmse(newton(seen))
+    monkeypatch.setattr("otfs_torch.sensing.interpolation.series._LARGEST_CELLS", 0)
+    monkeypatch.setattr("otfs_torch.sensing.interpolation.cells.Cells.local_model", None)
+    assert decibels(frames.nmse(newton(seen))) == pytest.approx(decibels(with_table), abs=0.05)
+
+
+@pytest.mark.parametrize("antennas", [{}, {"tx_antennas": 2, "rx_antennas": 3}])
+def test_many_ofdm_frames_through_one_channel_equal_each_alone(antennas):
+    frames = simulator("ofdm_prefix_5", "block", dtype=torch.complex128, **antennas).draw(2)
+    sent = random_frames(9, 1, frames.link.tx_antennas, 24, 12)
+    alone = torch.stack([respond(frames.channel, frame) for frame in sent])
+    torch.testing.assert_close(respond(frames.channel, sent), alone)
+
+
+def test_a_kept_inverse_serves_only_the_noise_and_prior_that_it_was_made_for():
+    frames = simulator("ofdm_prefix_5", "scattered", dtype=torch.complex128).draw(2)
+    lmmse, prior = ot.detectors.LMMSE(frames.link), 3.0 * (2.0 * frames.bits - 1)
+    for snr_db, known in ((10, None), (20, None), (20, prior), (20, None), (20, None)):
+        seen, fresh = frames.observe(20, snr_db), frames.link.waveform.channel(frames.paths)
+        kept = lmmse(frames.channel, seen, known).logits
+        torch.testing.assert_close(kept, lmmse(fresh, seen, known).logits)

@@ -168,7 +168,7 @@ def test_a_method_that_fits_to_the_data_gets_smaller_batches():
     link, resources = simulator("ideal", shape=(64, 32)).link, Resources(memory_mb=96)
     wrapped = ot.receivers.Coherent(link, ot.estimators.Turbo(link), ot.detectors.LMMSE(link))
     methods = ot.estimators.Wiener(link), wrapped, ot.receivers.Joint(link)
-    assert [resources.frames_at_once(link, methods=methods[:n]) for n in (1, 2, 3)] == [24, 8, 6]
+    assert [resources.frames_at_once(link, methods=methods[:n]) for n in (1, 2, 3)] == [24, 4, 3]
 
 
 def test_the_three_pilot_settings_agree():

@@ -22,7 +22,7 @@ class Method(RemembersOptions, nn.Module):
     uses_data = True
     told = ""
     has_memory = False
-    _space = 1  # the memory that it needs for a frame, over what `frame_bytes` allows for
+    _batch_divisor = 1  # a board's batch shrinks by this, for a method that needs more memory
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

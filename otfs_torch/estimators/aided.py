@@ -26,7 +26,7 @@ _FRAMES_KEPT = 2  # earlier data frames that a fit uses, besides the latest pilo
 _BINS_AT_ONCE = 2**16  # over the frames and the pairs of antennas
 
 
-def _paths_of(estimator: PathEstimator, seen: Observation) -> Fit:
+def paths_of(estimator: PathEstimator, seen: Observation) -> Fit:
     """The paths of `estimator(seen)`. A subclass's own `forward` must not be passed by."""
     if type(estimator).forward is PathEstimator.forward:
         return estimator.fit(seen)
@@ -137,9 +137,17 @@ class AidedEstimator(Estimator):
         """The paths at the pilot's time."""
         inner, flat = self.estimator, with_one_batch_axis(self.estimator.link, seen)
         latest, earlier = split_by_instant(inner.link, flat)
-        start, sent_at = _paths_of(inner, flat), earlier[0].time if earlier else 0
+        if not earlier:
+            return self._from_one_instant(flat)
+        start, sent_at = paths_of(inner, flat), earlier[0].time
         fit, is_lost = self._refit_in_parts(start.after(-sent_at), latest, earlier)
         return Fit.where(is_lost, start, fit.after(sent_at))
+
+    def _from_one_instant(self, seen: Observation) -> Fit:
+        """The paths of frames with one batch axis, whose pilot and data have the same time."""
+        start = paths_of(self.estimator, seen)
+        fit, is_lost = self._refit_in_parts(start, seen, [])
+        return Fit.where(is_lost, start, fit)
 
     def _next_frame(self, seen: Observation, past: _Past) -> _Past:
         """What is known after `seen`, a frame without a pilot."""

@@ -13,7 +13,7 @@ from otfs_torch.arguments.checks import NotApplicableError
 from otfs_torch.contract.method import Estimator, Method
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.detectors.lmmse import LMMSE
-from otfs_torch.linalg.tensors import any_true, energy, indices_of, power, without_autocast
+from otfs_torch.linalg.tensors import any_true, energy, indices_of, without_autocast
 from otfs_torch.link.link import as_public, is_trainable
 from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
 from otfs_torch.runtime.accuracy import collecting_remarks
@@ -43,6 +43,7 @@ class PathEstimator(Estimator):
     uses_data = False
     # Methods that weigh evidence against the noise need an embedded frame's leakage whitened.
     _decorrelates = False
+    _cancels_leakage = True  # if it whitens it
     _passes_gradients = True  # to the pilot and the waveform, exactly
 
     def forward(self, seen: Observation) -> Channel:
@@ -61,7 +62,8 @@ class PathEstimator(Estimator):
         if self._decorrelates and any_true(received.noise_var < _LEAST_NOISE_IN_SINGLE * total):
             seen = replace(seen, pilot=seen.pilot.to(torch.complex128))
         fit = self._fit_pilot(seen)
-        if self._decorrelates and link.layout.has_tight_guard and not received.frames.is_meta:
+        cancels = self._decorrelates and self._cancels_leakage
+        if cancels and link.layout.has_tight_guard and not received.frames.is_meta:
             fit, seen = self._without_leakage(fit, seen)
         return fit.to(received.frames.dtype), seen
 
@@ -82,7 +84,7 @@ class PathEstimator(Estimator):
             return fit, seen
         cleaned = seen = with_one_batch_axis(link, replace(seen, data=None, layout=None))
         received, linear = Received.pilot(link, seen), LMMSE(link, tolerance=0.1)
-        data_power = power(link.layout.on_data(received.frames.detach())).mean((1, 2))
+        data_power = received.power_on_data(link.layout)
         for least_snr in _CANCELS_ABOVE:
             is_leaky = data_power > least_snr * received.noise_var
             if not any_true(is_leaky):
@@ -125,6 +127,10 @@ class PathEstimator(Estimator):
     def _fit_near(self, measurement: Measurement, near: Fit, seen: Observation) -> Fit:
         """A rough `_fit_known`, which may save work by starting from the paths `near`."""
         return self._fit_known(measurement, seen)
+
+    def _hasty(self) -> Self:
+        """A quicker copy for the `Rounds`, which leaves it to them to cancel the data's leakage."""
+        return self._with(_cancels_leakage=False)
 
     def _only_points(self) -> Lattice | None:
         """The lattice on which all its paths lie, if there is one."""

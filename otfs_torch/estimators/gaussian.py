@@ -42,19 +42,19 @@ class GaussianEstimator(PathEstimator):
     def _only_points(self) -> Lattice | None:
         return self.lattice
 
-    def _problems(self, measurement: Measurement) -> tuple[Groups, list[Groups]]:
-        """The measurement on the lattice, whole and in parts that fit into the cache."""
+    def _problems(self, measurement: Measurement) -> Groups:
+        """The measurement on the lattice."""
         atoms = partial(measurement.dictionary.table, self.lattice)
         if measurement.dictionary.spans == self.lattice and not self._needs_principal_axes:
             table, values = atoms(), measurement.values
         else:
             table, values = in_principal_axes(measurement, ("compact", self.lattice), atoms)
-        groups = Groups.of(table, values, measurement.noise, self._across_rx, self._across_tx)
-        return groups, groups.split()
+        return Groups.of(table, values, measurement.noise, self._across_rx, self._across_tx)
 
     def fit_paths(self, measurement: Measurement) -> Fit:
-        groups, parts = self._problems(measurement)
-        return Fit.on(self.lattice, groups.by_antenna(torch.cat([self._gains(x) for x in parts])))
+        groups = self._problems(measurement)
+        gains = torch.cat([self._gains(part) for part in groups.split()])
+        return Fit.on(self.lattice, groups.by_antenna(gains))
 
     @without_autocast
     def error_variance(self, seen: Observation) -> Tensor | None:
@@ -73,7 +73,7 @@ class GaussianEstimator(PathEstimator):
         probe = unit_probe((1, 1, *link.grid.shape), measurement.values) / link.grid.size**0.5
         echoes = DirectDictionary(link.grid, [Sounding(link.waveform, probe)]).table(self.lattice)
         overlap = echoes[0, :, 0].conj() @ echoes[0, :, 0].mT
-        for part in self._problems(measurement)[1]:
+        for part in self._problems(measurement).split():
             variance = self._variances(part)
             each = variance.repeat_interleave(part.atoms.shape[2], -1)
             # Σ = Γ − UᴴU, with U = L⁻¹AΓ for the Cholesky factor L of the measurement's covariance.

@@ -6,6 +6,7 @@ frame with those symbols for a pilot; `Turbo` states the formula.
 Observations here have one batch axis B. The loop's tuned rules are in `turbo_safeguards`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,6 +52,17 @@ class Settled(NamedTuple):
         )
 
 
+class _Stage(NamedTuple):
+    """Rounds with one `detector`, which assume no less noise than `least_noise` [B].
+
+    A frame's last fit is an accurate one only if the stage `is_last`.
+    """
+
+    detector: Detector
+    least_noise: Tensor | float
+    is_last: bool
+
+
 @dataclass(frozen=True)
 class Rounds:
     """Up to `most` rounds with the `linear` detector, and then up to `most` with `detector`.
@@ -64,15 +76,20 @@ class Rounds:
     detector: Detector
     most: int
 
-    def settle(self, start: Fit, first: Fit, seen: Observation) -> Settled:
-        """The rounds from the paths `first`. `start` is the estimate that they must improve on."""
-        link = self.estimator.link
-        guards = Safeguards(self.estimator, self.detector, start.flat_channel(link), seen)
-        cautious = guards.cautious
-        rough, symbols = self._run(first, None, cautious, cautious.noise_var)
-        # In the strong detector's rounds, the assumed noise falls to the true one.
-        fit, symbols = self._run(rough, symbols, cautious, seen.noise_var)
-        return Settled(fit, symbols, guards.is_lost(fit, symbols))
+    def settle(
+        self, start: Fit, first: Fit, seen: Observation, from_pilot: Callable[[Observation], Fit]
+    ) -> Settled:
+        """The rounds from the paths `first`. `start` is the estimate that they must improve on.
+
+        If `seen` has a pilot, `start` is `from_pilot(seen)`.
+        """
+        guards = self._guards(start, seen)
+        fit, symbols = self._run(first, guards.cautious, seen)
+        return Settled(fit, symbols, guards.is_lost(fit, symbols, from_pilot))
+
+    def unchecked(self, start: Fit, seen: Observation) -> tuple[Fit, SoftSymbols]:
+        """The last fit of the rounds from `start` and its symbols, whether or not they are lost."""
+        return self._run(start, self._guards(start, seen).cautious, seen)
 
     def with_earlier(
         self, fit: Fit, first: Fit, seen: Observation, earlier: list[Instant]
@@ -82,47 +99,52 @@ class Rounds:
         `first` is the prediction that the rounds began with.
         """
         own, link = self.estimator.link, link_for(self.estimator.link, seen)
-        estimate = fit.flat_channel(own)
-        symbols = soft_symbols(link, self.detector, estimate, seen)
-        mean = in_phase(link, symbols.mean, estimate, first.flat_channel(own))
+        symbols = self._symbols(self.detector, fit, seen)
+        mean = in_phase(link, symbols.mean, fit.flat_channel(own), first.flat_channel(own))
         latest = Instant(measure_with_data(own, seen, mean, symbols.errors), 0.0)
         fit = fit_instants(self.estimator, [*earlier, latest], seen, symbols.variance)
         return Settled(fit, symbols._replace(mean=mean), symbols.are_useless(seen.noise_var))
 
-    def _detected(self, fit: Fit, seen: Observation, linear: SoftSymbols) -> SoftSymbols:
-        """The symbols of `detector`, but in frames whose `linear` symbols are sure already."""
-        own, link = self.estimator.link, link_for(self.estimator.link, seen)
-        if not len(frames := indices_of(are_unsure(linear, seen))):
-            return linear
-        estimate = fit[frames].flat_channel(own)
-        found = soft_symbols(link, self.detector, estimate, seen.of_frames(frames))
-        return linear.overwritten(frames, found)
+    def _guards(self, start: Fit, seen: Observation) -> Safeguards:
+        return Safeguards(self.estimator.link, self.detector, start, seen)
 
-    def _run(
-        self, fit: Fit, linear: SoftSymbols | None, seen: Observation, least_noise: Tensor | float
+    def _symbols(self, detector: Detector, fit: Fit, seen: Observation) -> SoftSymbols:
+        """The E step."""
+        own = self.estimator.link
+        return soft_symbols(link_for(own, seen), detector, fit.flat_channel(own), seen)
+
+    def _run(self, fit: Fit, cautious: Observation, seen: Observation) -> tuple[Fit, SoftSymbols]:
+        """Both stages from `fit`. The assumed noise falls from that of `cautious` to `seen`'s."""
+        symbols = self._symbols(self.linear, fit, cautious)
+        never = torch.full_like(symbols.errors.power, torch.inf)
+        linear = _Stage(self.linear, cautious.noise_var, is_last=False)
+        fit, symbols = self._repeated(linear, fit, symbols, never, cautious)
+        before = symbols.errors.power
+        if len(frames := indices_of(are_unsure(symbols, cautious))):
+            strong = self._symbols(self.detector, fit[frames], cautious.of_frames(frames))
+            symbols = symbols.overwritten(frames, strong)
+        last = _Stage(self.detector, seen.noise_var, is_last=True)
+        return self._repeated(last, fit, symbols, before, cautious)
+
+    def _repeated(
+        self, stage: _Stage, fit: Fit, symbols: SoftSymbols, before: Tensor, seen: Observation
     ) -> tuple[Fit, SoftSymbols]:
-        """Each frame's last fit and the symbols behind it, after rounds from `fit`.
+        """Each frame's last fit and the symbols behind it, after the rounds of a `stage`.
 
-        These are the linear rounds, or the last ones if the `linear` rounds' symbols are given. A
-        frame leaves once it has settled. The noise that the rounds assume starts at
-        `seen.noise_var`, and falls with what is left unexplained, down to `least_noise` [B].
+        They begin with the M step from `fit` on `symbols`. `before` [B] is the power of the errors
+        of the previous round's symbols. A frame leaves once it has settled. The noise that the
+        rounds assume starts at `seen.noise_var`, and falls with what is left unexplained.
         """
         own, link = self.estimator.link, link_for(self.estimator.link, seen)
-        least_noise, is_last = torch.as_tensor(least_noise), linear is not None
-        detector = self.detector if is_last else self.linear
+        least_noise, latest = torch.as_tensor(stage.least_noise), symbols
         frames = torch.arange(len(seen.pilot), device=seen.pilot.device)  # those that go on
-        before, latest = torch.full_like(least_noise, torch.inf), None
         fits: list[Fit] = []
         finished: list[Tensor] = []
         for left in reversed(range(self.most)):
-            if linear is not None and latest is None:
-                symbols = self._detected(fit, seen, linear)
-            else:
-                symbols = soft_symbols(link, detector, fit.flat_channel(own), seen)  # the E step
             moves = still_moves(symbols, seen, before) & (left > 0)
-            known = KnownFrames.of(own, seen, symbols.mean, symbols.errors).stretched(own, fit)
-            fit = fit_in_steps(self.estimator, known, fit, seen, ~moves & is_last)  # the M step
-            latest = symbols if latest is None else latest.overwritten(frames, symbols)
+            known = KnownFrames.of(own, seen, symbols.mean, symbols.errors)
+            is_final = ~moves & stage.is_last
+            fit = fit_in_steps(self.estimator, known, fit, seen, is_final)  # the M step
             seen, has_less_noise = with_lower_noise(link, fit, symbols, seen, least_noise[frames])
             goes_on = moves | has_less_noise
             if not left or not any_true(goes_on):
@@ -137,5 +159,6 @@ class Rounds:
                     before[rest],
                     fit[rest],
                 )
-        assert latest is not None
+            symbols = self._symbols(stage.detector, fit, seen)
+            latest = latest.overwritten(frames, symbols)
         return Fit.gather([*fits, fit], [*finished, frames]), latest

@@ -1,5 +1,6 @@
 """What detection and decoding tell of the symbols: their means, and their errors."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -22,6 +23,7 @@ UNKNOWN = 0.7  # symbols of a higher mean variance tell nothing of the channel
 # of this mean variance whose errors bring this many times more were detected with a wrong one.
 _UNSURE, _BEYOND_NOISE = 0.3, 4.0
 _DECODER_ITERATIONS = 10  # layered, which is about what 20 flooding ones reach
+_PROBE_TOLERANCE = 0.3  # `LMMSE`'s, where only the shape of its errors matters
 
 
 class SoftSymbols(NamedTuple):
@@ -63,6 +65,12 @@ def soft_symbols(
 
     Every round decodes, so it does so on the fast schedule, whichever the link names.
     """
+    received = Received.data(link, seen)
+    probe = unit_probe((link.tx_antennas, *link.grid.shape), received.frames)
+    echo = partial(
+        echo_as_solved, link, channel, frames=received.frames, noise_var=received.noise_var
+    )
+    missed = _typical_errors(link, channel, probe, echo, received.noise_var)
     logits = honest_logits(link, detector, channel, seen)
     if link.code is not None:
         iterations = min(link.code.iterations, _DECODER_ITERATIONS)
@@ -72,24 +80,22 @@ def soft_symbols(
         link.layout.to_frames(x.unflatten(-1, (link.tx_antennas, -1)))
         for x in link.constellation.moments(logits)
     )
-    errors = _stand_in_errors(link, channel, Received.data(link, seen), mean, variance)
+    received_power = power(echo(variance.sqrt() * probe)).mean((1, 2, 3))
+    errors = SymbolErrors(variance.sqrt() * missed, received_power)
     return SoftSymbols(mean, errors, power(link.layout.on_data(errors.errors)).mean((1, 2)))
 
 
-def _stand_in_errors(
-    link: Link, channel: Channel, received: Received, mean: Tensor, variance: Tensor
-) -> SymbolErrors:
-    """Errors of `variance` about `mean` that lie in the channel's fades, as a detector's errors do.
+def _typical_errors(
+    link: Link, channel: Channel, probe: Tensor, echo: Callable[[Tensor], Tensor], noise_var: Tensor
+) -> Tensor:
+    """Errors [B, tx, M, N] that lie in the channel's fades, as a detector's errors do.
 
-    They are what `LMMSE` gets wrong of a probe, scaled in each delay row.
+    They are what `LMMSE` gets wrong of the symbols `probe`, scaled to unit power in each delay row.
+    `echo` sends symbols through `channel`.
     """
-    noise_var, mask = received.noise_var, link.data_mask.to(mean.device)
-    echo = partial(echo_as_solved, link, channel, frames=received.frames, noise_var=noise_var)
-    probe = unit_probe(mean.shape[-3:], mean)
+    mask = link.data_mask.to(probe.device)
     noise = unit_noise(link.waveform, link.rx_antennas, probe, seed=1)
     noisy = echo(probe * mask) + noise_var.sqrt()[:, None, None, None] * noise
-    missed = probe * mask - LMMSE(link, tolerance=0.1).detect(channel, noisy, noise_var).scaled
+    missed = probe * mask - LMMSE(link, _PROBE_TOLERANCE).detect(channel, noisy, noise_var).scaled
     in_row = mask.sum(-1, keepdim=True).clamp_min(1)
-    level = (power(missed).sum(-1, keepdim=True) / in_row).clamp_min(1e-12)
-    received_power = power(echo(variance.sqrt() * probe)).mean((1, 2, 3))
-    return SymbolErrors((variance / level).sqrt() * missed, received_power)
+    return missed * (power(missed).sum(-1, keepdim=True) / in_row).clamp_min(1e-12).rsqrt()

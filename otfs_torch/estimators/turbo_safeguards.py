@@ -4,6 +4,7 @@ Observations here have one batch axis B, and their levels are tensors.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.detectors.base import Detector
-from otfs_torch.estimators.base import PathEstimator
 from otfs_torch.estimators.soft_symbols import UNKNOWN, SoftSymbols
 from otfs_torch.linalg.tensors import any_true, energy, indices_of, phasor, power, unit_probe
 from otfs_torch.link.frame_links import link_for
@@ -43,6 +43,11 @@ def is_crowded(link: Link) -> bool:
 def can_learn_from_data(link: Link) -> bool:
     """Without a code, nothing tells a crowded frame's wrong symbols from the right ones."""
     return link.coder is not None or not is_crowded(link)
+
+
+def is_nearly_noise_free(link: Link, seen: Observation) -> Tensor:
+    """The frames [B] in which the first rounds may have to assume more noise than there is."""
+    return torch.as_tensor(seen.noise_var) < _FIRST_NOISE * link.tx_antennas
 
 
 def are_unsure(symbols: SoftSymbols, seen: Observation) -> Tensor:
@@ -96,27 +101,30 @@ class Safeguards:
         cautious: `seen` with the noise that the first rounds assume.
     """
 
-    def __init__(
-        self, estimator: PathEstimator, detector: Detector, start: Channel, seen: Observation
-    ) -> None:
-        self._estimator, self._start, self._seen = estimator, start, seen
-        self._link = link = link_for(estimator.link, seen)
+    def __init__(self, link: Link, detector: Detector, start: Fit, seen: Observation) -> None:
+        self._own, self._start, self._seen = link, start.flat_channel(link), seen
+        self._link = link = link_for(link, seen)
         noise = torch.as_tensor(seen.noise_var)
-        data_power = power(link.layout.on_data(Received.data(link, seen).frames.detach()))
-        first = noise.maximum(_FIRST_NOISE * data_power.mean((1, 2)).clamp_max(link.tx_antennas))
+        data_power = Received.data(link, seen).power_on_data(link.layout)
+        first = noise.maximum(_FIRST_NOISE * data_power.clamp_max(link.tx_antennas))
         self._decided, self._missed = None, first
         if any_true(first > noise):
             with torch.no_grad():
-                decided = link.map(detector(start, seen).bits, seen.pilot.dtype)
+                decided = link.map(detector(self._start, seen).bits, seen.pilot.dtype)
             self._decided = decided.reshape(-1, link.tx_antennas, *link.grid.shape)
-            self._missed = _unexplained(link, start, self._decided, seen)
+            self._missed = _unexplained(link, self._start, self._decided, seen)
         # Symbols that `start` explains to below that level are right, and need less caution.
         self._is_accurate = (first > noise) & (self._missed < first)
         self.cautious = replace(seen, noise_var=first.minimum(self._missed).maximum(noise))
 
     @torch.no_grad()
-    def is_lost(self, fit: Fit, symbols: SoftSymbols) -> Tensor:
-        """The frames [B] that keep their start, given the `symbols` behind `fit`."""
+    def is_lost(
+        self, fit: Fit, symbols: SoftSymbols, from_pilot: Callable[[Observation], Fit]
+    ) -> Tensor:
+        """The frames [B] that keep their start, given the `symbols` behind `fit`.
+
+        `from_pilot` is what made the start, if that is an estimate from these frames' pilot.
+        """
         link, seen, variance = self._link, self._seen, symbols.variance
         is_lost = variance > (_KNOWN if is_crowded(link) else UNKNOWN)
         if seen.timing.has_pilot:
@@ -125,7 +133,7 @@ class Safeguards:
             is_suspect = ~is_lost & ((variance > _KNOWN) | is_crowded(link))
             if any_true(is_suspect):
                 suspects = indices_of(is_suspect)
-                is_far = self._is_far_from_pilot(fit[suspects], variance[suspects], suspects)
+                is_far = self._is_far_from_pilot(fit[suspects], variance, suspects, from_pilot)
                 is_lost = is_lost.index_copy(0, suspects, is_far)
             is_lost &= len(link.layout.data_bins) > _HARMLESS * torch.as_tensor(seen.pilot_energy)
         if self._decided is not None:
@@ -134,21 +142,23 @@ class Safeguards:
             is_lost |= self._is_accurate & (left > self._missed)
         return is_lost
 
-    def _is_far_from_pilot(self, fit: Fit, variance: Tensor, frames: Tensor) -> Tensor:
+    def _is_far_from_pilot(
+        self, fit: Fit, variance: Tensor, frames: Tensor, from_pilot: Callable[[Observation], Fit]
+    ) -> Tensor:
         """Whether the rounds have locked on to wrong symbols in each of `frames`.
 
         If `fit` were the truth, the pilot alone would miss it by about as much as in simulated
         frames of that channel. A start that is much farther from it speaks against it.
         """
-        estimator, link, seen = self._estimator, self._estimator.link, self._seen.of_frames(frames)
-        found = estimator.to_channel(fit, seen)
+        link, seen, variance = self._own, self._seen.of_frames(frames), variance[frames]
+        found = fit.flat_channel(link)
         probe = unit_probe((link.tx_antennas, *link.grid.shape), fit.gain)
 
         def distance(other: Channel) -> Tensor:
             return energy(respond(other, probe) - respond(found, probe), 3)
 
-        replays = [estimator(_simulated(link, found, seen, seed)) for seed in range(_REPLAYS)]
-        usual = torch.stack([distance(x) for x in replays]).mean(0)
+        replays = [from_pilot(_simulated(link, found, seen, seed)) for seed in range(_REPLAYS)]
+        usual = torch.stack([distance(x.flat_channel(link)) for x in replays]).mean(0)
         # The less can be known of the symbols, the less a false alarm loses.
         limit = _TOO_FAR * (0.5 if is_crowded(link) else 1 - variance) * usual
         return distance(self._start.of_frames(frames)) > limit

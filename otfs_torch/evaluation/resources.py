@@ -36,8 +36,9 @@ class Resources(Machine):
         Their channels have so many `paths`, and they go through each of `methods` in turn.
         """
         parts = (part for x in methods if isinstance(x, nn.Module) for part in x.modules())
-        space = max((getattr(part, "_space", 1) for part in parts), default=1)
-        each = frame_bytes(link.grid.size, space * link.rx_antennas * link.tx_antennas, paths)
+        divisor = max((getattr(part, "_batch_divisor", 1) for part in parts), default=1)
+        bins, pairs = link.grid.size, link.rx_antennas * link.tx_antennas
+        each = max(divisor * frame_bytes(bins, pairs), frame_bytes(bins, pairs, paths))
         fitting = int(self.memory_mb * 2**20 / each)
         most = _LARGEST_BATCH if torch.device(self.device).type == "cpu" else fitting
         return self.batch_size or max(1, min(fitting, most))

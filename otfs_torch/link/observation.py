@@ -9,7 +9,7 @@ from torch import Tensor
 
 from otfs_torch.arguments import checks
 from otfs_torch.core.grid import check_frames
-from otfs_torch.linalg.tensors import any_true, complex_dtype
+from otfs_torch.linalg.tensors import any_true, complex_dtype, power
 from otfs_torch.link.layout import Layout
 from otfs_torch.link.link import Link
 
@@ -152,6 +152,10 @@ class Received:
     def pilot_amplitude(self) -> Tensor:
         """√pilot_energy as [..., 1, 1, 1]."""
         return self.pilot_energy.sqrt()[..., None, None, None]
+
+    def power_on_data(self, layout: Layout) -> Tensor:
+        """The mean power [...] of the bins in which `layout` sends data, noise included."""
+        return power(layout.on_data(self.frames.detach())).mean((-2, -1))
 
     def flat(self) -> "Received":
         """These frames and levels with exactly one batch axis."""

@@ -18,8 +18,9 @@ from otfs_torch.estimators.aided import in_parts
 from otfs_torch.estimators.base import PathEstimator, refusing_gradients
 from otfs_torch.estimators.prediction import best_prediction, carried, measured
 from otfs_torch.estimators.rounds import Rounds, Settled
+from otfs_torch.estimators.turbo import default_detector
 from otfs_torch.estimators.turbo_safeguards import can_learn_from_data
-from otfs_torch.linalg.tensors import any_true, indices_of, power, without_autocast
+from otfs_torch.linalg.tensors import any_true, indices_of, without_autocast
 from otfs_torch.link.frame_links import link_for
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received, with_one_batch_axis
@@ -72,8 +73,7 @@ def _is_above_noise(link: Link, seen: Observation) -> Tensor:
     In the others, `RGBL` can fit huge gains to the noise, behind which the symbols only seem surer.
     """
     received = Received.data(link, seen)
-    on_data = link_for(link, seen).layout.on_data(received.frames)
-    return power(on_data).mean((1, 2)) > 2 * received.noise_var
+    return received.power_on_data(link_for(link, seen).layout) > 2 * received.noise_var
 
 
 class Joint(Receiver):
@@ -115,7 +115,7 @@ class Joint(Receiver):
     """
 
     is_stateless = True
-    _space = 4
+    _batch_divisor = 8
 
     def __init__(self, link: Link, rounds: int = 8) -> None:
         super().__init__(link)
@@ -124,13 +124,17 @@ class Joint(Receiver):
         # In single precision its rounding depends on the batch, and the rounds magnify that.
         self._fusion.network.double()
         self._linear = LMMSE(link, tolerance=0.1)
-        self._mild, self._strong = (EP(link, rounds=count, tolerance=0.1) for count in (2, 4))
+        self._mild, self._strong = default_detector(link), EP(link, rounds=4, tolerance=0.1)
         self._detector = EP(link) if link.code is None else TurboEP(link)
         self.uses_decoder = self._detector.uses_decoder
 
     @property
     def _rounds(self) -> Rounds:
         return Rounds(self._fusion, self._linear, self._strong, self.rounds)
+
+    def _settled(self, start: Fit, first: Fit, seen: Observation) -> Settled:
+        """The rounds of step 2 from the paths `first`, which must improve on `start`."""
+        return self._rounds.settle(start, first, seen, self._fusion.fit)
 
     def forward(self, seen: Observation) -> Reception:
         """The reception of frames that each start a sequence. Its channel is the pilot's."""
@@ -195,7 +199,7 @@ class Joint(Receiver):
         earlier = [*(past.instants(link, elapsed) if past else []), *pilots]
         earlier = sorted(earlier, key=lambda instant: instant.time)[-_INSTANTS_KEPT:]
         first = best_prediction(link, start, now, self._before_data(now, earlier))
-        found = self._rounds.settle(start, first, now)
+        found = self._settled(start, first, now)
         if seen.timing.has_pilot:
             found = self._second_attempt(start, found, seen, now)
         start, found, distortion = self._corrected(start, found, now)
@@ -235,9 +239,9 @@ class Joint(Receiver):
             return found
         stuck, now, sbl = found.of_frames(frames), now.of_frames(frames), self._fusion.sbl
         first = self._from_pilot(sbl, seen.of_frames(frames))
-        other = Rounds(sbl, self._linear, self._mild, self.rounds).settle(first, first, now)
-        is_ahead = stuck.is_lost | (other.symbols.variance < stuck.symbols.variance)
-        again = self._rounds.settle(start[frames], Fit.where(is_ahead, other.fit, stuck.fit), now)
+        other, symbols = Rounds(sbl, self._linear, self._mild, self.rounds).unchecked(first, now)
+        is_ahead = stuck.is_lost | (symbols.variance < stuck.symbols.variance)
+        again = self._settled(start[frames], Fit.where(is_ahead, other, stuck.fit), now)
         is_surer = stuck.is_lost | (again.symbols.variance < stuck.symbols.variance)
         if not len(kept := indices_of(is_surer & ~again.is_lost)):
             return found
@@ -260,7 +264,7 @@ class Joint(Receiver):
             corrected = new.removed_from(link, seen.of_frames(frames))
             if seen.timing.has_pilot:
                 start = start.overwritten(frames, self._fusion.fit(corrected))
-            latest = self._rounds.settle(start[frames], latest.fit[changed], corrected)
+            latest = self._settled(start[frames], latest.fit[changed], corrected)
             found = found.overwritten(frames, latest)
             distortion = distortion.overwritten(frames, new)
         return start, found, distortion

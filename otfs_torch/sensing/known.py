@@ -42,12 +42,14 @@ class KnownFrames:
     Attributes:
         noise: [B], the variance in one received bin.
         pilot_share: the pilot's share [B] of the energy, or None if no burst holds it.
+        is_soft: whether the symbols are soft ones. The last burst is then their errors.
     """
 
     sent: list[Burst]
     received: list[Tensor]
     noise: Tensor
     pilot_share: Tensor | None
+    is_soft: bool
 
     @classmethod
     def of(
@@ -82,6 +84,7 @@ class KnownFrames:
             [frames * scale for *_, frames in parts],
             noise / total,
             None if pilot_energy is None else pilot_energy / total,
+            errors is not None,
         )
 
     def __getitem__(self, frames: Tensor) -> "KnownFrames":
@@ -90,17 +93,20 @@ class KnownFrames:
             [received[frames] for received in self.received],
             self.noise[frames],
             None if self.pilot_share is None else self.pilot_share[frames],
+            self.is_soft,
         )
 
-    def stretched(self, link: Link, around: Fit) -> "KnownFrames":
-        """Frames of soft symbols, on which a fit from `around` goes ω times as far.
+    def stretched(self, echoes: Sequence[Tensor]) -> "KnownFrames":
+        """Frames of soft symbols, on which a fit goes ω times as far from the latest estimate.
 
         Soft symbols follow the estimate that they were detected with, and so hide the share λ of
         its error, just as they take in that share of the noise. Expectation maximisation therefore
         creeps. With the residuals and the noise's variance times ω = 1 / (1 − λ), the fit is
-        Newton's step on the likelihood itself. The last burst must be the symbols' errors.
+        Newton's step on the likelihood itself. `echoes` are the bursts through that estimate.
+        Symbols that are not soft hide nothing, and their frames stay as they are.
         """
-        echoes = echoes_through(link, around, self.sent)
+        if not self.is_soft:
+            return self
         residuals = [y - echo for y, echo in zip(self.received, echoes, strict=True)]
         left, taken_in = (energy(x.detach(), 3) for x in residuals[-2:])
         hidden = taken_in / (left + taken_in).clamp_min(1e-30)

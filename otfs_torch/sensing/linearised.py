@@ -25,7 +25,7 @@ from otfs_torch.linalg.tensors import energy, indices_of, unit_probe
 from otfs_torch.link.link import Link, is_trainable
 from otfs_torch.sensing.ambiguity import Ambiguity
 from otfs_torch.sensing.cache import per_link
-from otfs_torch.sensing.dictionary import Dictionary, Measurement
+from otfs_torch.sensing.dictionary import Dictionary, Measurement, principal_basis
 from otfs_torch.sensing.direct import DirectDictionary, Sounding
 from otfs_torch.sensing.interpolation.series import InterpolatedDictionary, Subspace
 from otfs_torch.sensing.interpolation.skeleton import SKELETON_ERROR
@@ -39,7 +39,8 @@ _LOSS = 1e-7  # the share of the atoms' energy that the probe's subspace may dro
 _RIDGE = 1e-3  # of an echo's energy: weaker directions differ too much from frame to frame
 _LEAST_CAPTURED = 0.97  # of a path's energy, by the cross-ambiguity's echoes
 _BINS_A_CELL = 3  # of the spread, for each transmit antenna: with fewer, AᴴA is too far from PᴴP
-_PROBE_BINS_AN_ECHO, _MOST_PROBE_BINS = 40, 4096
+_PROBE_BINS_AN_ECHO = 40
+_MOST_PROBE_BINS, _MOST_WIDE_PROBE_BINS = 4096, 2048  # a wide spread's tables hold every bin
 _FEWEST_BINS = 256
 _MOST_SAMPLES = 2**26  # of all the probe's echoes together
 _HARMLESS = 0.03  # of the noise: an error of a step that costs about 0.1 dB
@@ -117,41 +118,57 @@ def can_linearise(link: Link) -> bool:
     return link.grid.size >= fewest and not is_trainable(link) and _is_separable(link)
 
 
+class _OnLattice(Dictionary):
+    """The `exact` atoms of a lattice's points, in the few coordinates that they span."""
+
+    def __init__(self, exact: DirectDictionary, lattice: Lattice) -> None:
+        # A dictionary of its own lets go of the full table.
+        table = DirectDictionary(exact.grid, exact.soundings).table(lattice)
+        self.basis = principal_basis(table.flatten(1, 2), self.negligible)[0].to(table)
+        size = table.shape[2] * self.basis.shape[1]
+        # The noise has the same floor as in a frame's own interpolated atoms.
+        super().__init__(table, size, SKELETON_ERROR, is_shared=True)
+        self._exact, self.spans = exact, lattice
+        self.memo(("table", lattice), lambda: table @ self.basis)
+
+    def atoms(self, delay: Tensor, doppler: Tensor, *, anywhere: bool = False) -> Tensor:
+        return self._exact.atoms(delay, doppler) @ self.basis
+
+
 @dataclass(frozen=True)
 class _Probe:
     """The `exact` atoms P, the fastest `dictionary` of them in `basis`, and `transfer`, which maps
-    a cross-ambiguity to that dictionary's coordinates. Any `lattice` holds all fitted paths."""
+    a cross-ambiguity to that dictionary's coordinates."""
 
     exact: DirectDictionary
     dictionary: Dictionary
     basis: Tensor | None
     transfer: Tensor
-    lattice: Lattice | None = None
 
 
 @per_link
 def _probe(
     link: Link, rung: int | None, lattice: Lattice | None, dtype: torch.dtype, device: torch.device
 ) -> _Probe:
-    like, subspace = torch.empty(0, dtype=dtype, device=device), None
+    like = torch.empty(0, dtype=dtype, device=device)
     # The fewer bins there are for each echo, the more frames it takes to near the mean Gram matrix.
     echoes, Q = _ambiguities(link, dtype, device)[0].points * link.tx_antennas, link.grid.size
-    seeds = range(max(1, min(round(_PROBE_BINS_AN_ECHO * echoes / Q), _MOST_PROBE_BINS // Q)))
+    most = _MOST_WIDE_PROBE_BINS if is_too_wide_to_interpolate(link) else _MOST_PROBE_BINS
+    seeds = range(max(1, min(round(_PROBE_BINS_AN_ECHO * echoes / Q), most // Q)))
     precise = _made_up(link, rung, torch.empty(0, dtype=torch.complex128), seeds)
     soundings = [Sounding(*burst) for burst in precise]
-    if lattice is None and not is_too_wide_to_interpolate(link):
-        subspace = Subspace.fit(DirectDictionary(link.grid, soundings), link.spread.cover, _LOSS)
     exact = DirectDictionary(link.grid, [x.to(like) for x in soundings])
-    if (
-        lattice is not None
-    ):  # the noise then has the same floor as in a frame's own interpolated atoms
-        exact.error = SKELETON_ERROR
+    dictionary: Dictionary = exact
+    basis = None
+    if lattice is not None:
+        dictionary = _OnLattice(exact, lattice)
+        basis = dictionary.basis
+    elif not is_too_wide_to_interpolate(link):
+        subspace = Subspace.fit(DirectDictionary(link.grid, soundings), link.spread.cover, _LOSS)
+        if subspace is not None:
+            dictionary, basis = InterpolatedDictionary(subspace, like), subspace.basis.to(like)
     transfer = _pseudo_inverse(_echoes(link, _made_up(link, rung, like, seeds)))
-    if subspace is None:
-        probe = _Probe(exact, exact, None, transfer, lattice)
-    else:
-        basis = subspace.basis.to(like)
-        probe = _Probe(exact, InterpolatedDictionary(subspace, like), basis, transfer @ basis)
+    probe = _Probe(exact, dictionary, basis, transfer if basis is None else transfer @ basis)
     # Noise reaches only the coordinates that the cross-ambiguity spans.
     noises = []
     for seed in range(seeds.stop, seeds.stop + _NOISE_DRAWS):
@@ -194,19 +211,22 @@ def _step_error(link: Link, length: Tensor) -> Tensor:
 
 def _probe_echo(link: Link, probe: _Probe, fit: Fit) -> Tensor:
     """P h for the paths of `fit`. Those on the probe's lattice need no pass through a channel."""
-    if probe.lattice is not None and fit.beside is None and fit.is_on(probe.lattice):
-        return fit.echo(probe.exact.table(probe.lattice)).detach()
+    lattice = probe.dictionary.spans
+    if lattice is not None and fit.beside is None and fit.is_on(lattice):
+        return fit.echo(probe.dictionary.table(lattice)).detach()
     sent = [Burst(x.waveform, x.sent) for x in probe.exact.soundings]
     values = probe.exact.read(echoes_through(link, fit, sent))
     return values if probe.basis is None else values @ probe.basis
 
 
-def linearised(link: Link, known: KnownFrames, around: Fit, lattice: Lattice | None) -> list[Step]:
-    """The `known` frames as measurements z around an estimate, in groups that share a probe.
+def linearised(
+    link: Link, known: KnownFrames, around: Fit, echoes: Sequence[Tensor], lattice: Lattice | None
+) -> list[Step]:
+    """The `known` frames as measurements z `around` an estimate, in groups that share a probe.
 
-    With a `lattice`, only the atoms of its points will be asked for.
+    `echoes` are the known bursts through that estimate, A ĥ. With a `lattice`, only the atoms of
+    its points will be asked for.
     """
-    echoes = echoes_through(link, around, known.sent)
     matches = around.gain.new_zeros(())
     for sent, received, echo in zip(known.sent, known.received, echoes, strict=True):
         matches = matches + _ambiguity(link, sent)(sent.frames, received - echo)

@@ -1,6 +1,7 @@
 """Estimated paths in bins: their least-squares gains, their echo and their channel."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -105,10 +106,15 @@ class Fit:
     @classmethod
     def where(cls, mask: Tensor, one: "Fit", other: "Fit") -> "Fit":
         """The paths of `one` in the frames [B] of `mask`, and those of `other` in the rest."""
-        if not any_true(mask):
-            return other
+        return cls.by_case(mask, one.__getitem__, other.__getitem__) if any_true(mask) else other
+
+    @classmethod
+    def by_case(
+        cls, mask: Tensor, one: Callable[[Tensor], "Fit"], other: Callable[[Tensor], "Fit"]
+    ) -> "Fit":
+        """What `one` makes of the indices of the frames [B] of `mask`, and `other` of the rest."""
         frames = [indices_of(mask), indices_of(~mask)]
-        parts = [fit[index] for fit, index in zip((one, other), frames, strict=True) if len(index)]
+        parts = [fit(index) for fit, index in zip((one, other), frames, strict=True) if len(index)]
         return cls.gather(parts, frames)
 
     def to(self, dtype: torch.dtype) -> "Fit":

@@ -1,7 +1,7 @@
 """Sparse problems in which the antennas share a support, or do not."""
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -86,6 +86,18 @@ class Groups:
             values, noise = self.values[problems][..., axes], self.noise[problems]
             yield problems, Groups(self.atoms[..., axes], values, noise, self.antennas)
 
+    def without_weakest(self, variance: Tensor, share: float) -> tuple["Groups", Tensor, Tensor]:
+        """These problems, each without the weakest groups that together hold `share` of its noise.
+
+        All must share their atoms. The result has K groups a problem. It comes with their indices
+        [B, K], and with which of them are kept [B, K]; the others only pad, and have atoms of zero.
+        """
+        held, order = (variance.detach() * energy(self.atoms.detach()[0], 2)).sort(descending=True)
+        is_kept = held.flip(-1).cumsum(-1).flip(-1) > share * self.noise[:, None]
+        count = max(1, int(is_kept.sum(-1).max()))
+        index, is_kept = order[:, :count], is_kept[:, :count]
+        return replace(self, atoms=self.atoms[0][index] * is_kept[..., None, None]), index, is_kept
+
     def by_antenna(self, gains: Tensor) -> Tensor:
         """Gains [B, columns, groups, members] as [frames, rx, tx, points]."""
         rx, tx = self.antennas
@@ -113,9 +125,24 @@ class Groups:
         both = product((left * variance[:, None, None, :, None]).flatten(2), right) / 2
         return torch.complex(both + both.mT, both - both.mT)
 
-    def posterior(self, variance: Tensor) -> "Posterior":
-        """The posterior for gains that are Gaussian, with each group's `variance` [B, groups]."""
-        factor = loaded_cholesky(self._covariance(variance), self.noise[:, None])
+    def even_evidence(self, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """`Posterior.evidence` where all groups have one `variance` [B, 1], for shared atoms in
+        their principal axes. C is then diagonal, and needs no factor."""
+        powers = power(self.atoms[0])
+        weights = (variance * powers.sum((0, 1)) + self.noise[:, None]).reciprocal()
+        match = self.correlate(self.values * weights[:, None])
+        return power(match).mean((1, 3)), (weights @ powers.mean(1).T).clamp_min(1e-20)
+
+    def factor(self, variance: Tensor) -> Tensor:
+        """The Cholesky factor [B, R, R] of C = A Γ Aᴴ + σ²I, for the groups' `variance`."""
+        return loaded_cholesky(self._covariance(variance), self.noise[:, None])
+
+    def posterior(self, variance: Tensor, factor: Tensor | None = None) -> "Posterior":
+        """The posterior for gains that are Gaussian, with each group's `variance` [B, groups].
+
+        Give the `factor` if one is at hand.
+        """
+        factor = self.factor(variance) if factor is None else factor
         match = self.correlate(torch.cholesky_solve(self.values.mT, factor).mT)
         return Posterior(self, variance, factor, match)
 
