@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from otfs_torch.core.responses import as_tones, sampled_response, seconds
 from otfs_torch.linalg.tensors import complex_dtype, phasor, side_by_side
 
 
@@ -63,6 +64,76 @@ class Paths:
     def mimo(cls, gain: Tensor, delay: Tensor, doppler: Tensor) -> "Paths":
         """Paths with gains [..., rx, tx, P], whose delays and Dopplers all antennas share."""
         return cls(gain, delay, doppler, has_antennas=True)
+
+    @classmethod
+    def from_response(
+        cls,
+        h: Any,
+        times: Any,
+        delays: Any,
+        max_doppler: float,
+        ridge: float = 0.0,
+        *,
+        min_doppler: float | None = None,
+        has_antennas: bool = False,
+        is_estimate: bool = False,
+    ) -> "Paths":
+        """The paths of the time-varying filter y(t) = Σₗ h[t, l] · s(t − delays[l]).
+
+        The time t is that of reception, and a frame's samples lie at `waveform.sample_times`. On
+        each delay, tones half a Doppler bin apart are fitted to h. They reach one bin beyond the
+        Dopplers that you state, a bin being one over the span of `times`. So the paths also give
+        the filter between its snapshots. They are differentiable in h and in `delays`.
+
+        Args:
+            h: [..., time, delay], or with `has_antennas` [..., rx, tx, time, delay].
+            times: the seconds [time] of the snapshots, in any order and at any spacing.
+            delays: the seconds [delay] of the taps, or [..., delay] for each channel's own.
+            max_doppler, min_doppler: h has no Dopplers beyond these, in hertz. The lower limit is
+                by default −`max_doppler`.
+            ridge: the power of the noise in h, over that of a tap. With zero, noisy snapshots give
+                huge gains that cancel at the snapshots, and nowhere else.
+            has_antennas, is_estimate: as for `Paths`.
+
+        Example:
+            Eight snapshots of one turning tap give its value in between:
+
+            >>> times = torch.linspace(0, 1e-3, 8, dtype=torch.float64)
+            >>> h = torch.exp(2j * torch.pi * 500 * times)[:, None]
+            >>> found = Paths.from_response(h, times, [0.0], 500).response([0.5e-3], [0.0])
+            >>> round(found.imag.item(), 3)
+            1.0
+        """
+        h = _as_tensor(h, torch.complex64)
+        amplitudes, doppler = as_tones(h, times, max_doppler, min_doppler, ridge)
+        delays, taps = seconds("delays", delays, h.device), h.shape[-1]
+        if delays.shape[-1] != taps or (has_antennas and h.ndim < 4):
+            axes = "..., rx, tx" if has_antennas else "..."
+            raise ValueError(
+                f"h {list(h.shape)} must be [{axes}, time, {delays.shape[-1]} delays]."
+            )
+        delay, doppler = delays.tile(len(doppler)), doppler.repeat_interleave(taps)
+        options: Any = {"has_antennas": has_antennas, "run": taps, "is_estimate": is_estimate}
+        # A path turns with t − delay, and a filter's tap with t.
+        return turned(cls(amplitudes.flatten(-2), delay, doppler, **options), doppler * delay)
+
+    def response(self, times: Any, delays: Any, *, band_centre: float = 0.0) -> Tensor:
+        """These paths as a filter h[..., time, delay], or [..., rx, tx, time, delay] with antennas.
+
+            h[t, l] = Σₚ gain · exp(j2π · doppler · (t − delay)) · sinc((delays[l] − delay) / step).
+
+        A path between two taps is spread over all of them, and what falls beyond the last is lost.
+
+        Args:
+            times: seconds [time], such as `waveform.sample_times`.
+            delays: seconds [delay], which rise by an even step. A single delay takes all paths.
+            band_centre: that of the signal's band, in units of 1 / step, as `waveform.band_centre`.
+        """
+        delay, doppler = (
+            _without_repeats(x, x.ndim - 1)[..., None, None, :] for x in (self.delay, self.doppler)
+        )
+        h = sampled_response(gain_matrix(self), delay, doppler, times, delays, band_centre)
+        return h if self.has_antennas else h[..., 0, 0, :, :]
 
     def to(self, dtype: torch.dtype | None = None, device: torch.device | None = None) -> "Paths":
         """These paths with gains of the complex `dtype`, on `device`."""

@@ -1,5 +1,6 @@
 """What every waveform provides."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
@@ -131,6 +132,18 @@ class Waveform(OldWaveformMembers, nn.Module):
         return self.grid.doppler_resolution * (M / (M + self.symbol_prefix))
 
     @property
+    def sample_times(self) -> Tensor:
+        """The seconds [Q], float64, at which the channel meets each sample that `modulate` gives.
+
+        They are on the clock of a path's exp(j2π · doppler · (t − delay)). They skip the symbols'
+        prefixes. Where `first_sample` is negative, the last samples are the earliest.
+        """
+        index, first = torch.arange(self.grid.size), self.first_sample
+        index = (index - first) % self.grid.size + first
+        prefixes = self.symbol_prefix * index.div(self.grid.delay_bins, rounding_mode="floor")
+        return (index + prefixes).double() * self.grid.delay_resolution
+
+    @property
     def period_bins(self) -> tuple[int, int]:
         """The bins of delay and of Doppler after which a path moves the symbols as before.
 
@@ -204,6 +217,14 @@ class Waveform(OldWaveformMembers, nn.Module):
         """
         model = self.checked_tap_model()
         rows, columns = taps.shape[-2:]
+        if first_bin is None and rows == self.grid.size > self.grid.delay_bins:
+            warnings.warn(
+                f"taps has a row for each of the frame's {rows} samples, as a filter "
+                "h[time, delay] has, but tap_channel takes a table [delay, Doppler]. For a filter, "
+                "use waveform.channel(Paths.from_response(h, waveform.sample_times, delays, "
+                "max_doppler)). For a table, state its first_bin.",
+                stacklevel=2,
+            )
         top, left = first_bin or (-(rows // 2), -(columns // 2))
         window = TapWindow(range(top, top + rows), range(left, left + columns))
         table = taps.to(complex_dtype(taps.dtype))

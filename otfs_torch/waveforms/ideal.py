@@ -1,6 +1,7 @@
 """OTFS with ideal, bi-orthogonal pulses."""
 
 import torch
+from torch import Tensor
 
 from otfs_torch.core.grid import Grid
 from otfs_torch.core.paths import BinPaths
@@ -26,6 +27,12 @@ class Ideal(SquintingWaveform):
     def __init__(self, grid: Grid, squint_carrier: float | None = None) -> None:
         super().__init__(grid, squint_carrier)
         self.tap_model = TapModel(grid)
+
+    @property
+    def sample_times(self) -> Tensor:
+        """The channel does not change within a symbol, so each sample has its symbol's start."""
+        M = self.grid.delay_bins
+        return super().sample_times[::M].repeat_interleave(M)
 
     @tone_in_doppler
     def operator(self, paths: BinPaths) -> Operator:
