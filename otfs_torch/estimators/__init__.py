@@ -16,6 +16,7 @@ Example:
 """
 
 from otfs_torch.contract.method import Estimator, Stateful
+from otfs_torch.estimators.bem import BEM
 from otfs_torch.estimators.data_aided import DataAided
 from otfs_torch.estimators.focuss import FOCUSS
 from otfs_torch.estimators.hybrid import Hybrid
@@ -43,6 +44,7 @@ from otfs_torch.estimators.turbo import Turbo
 from otfs_torch.estimators.wiener import Wiener
 
 __all__ = [
+    "BEM",
     "CNN",
     "FOCUSS",
     "MMLE",

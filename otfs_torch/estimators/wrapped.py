@@ -16,7 +16,7 @@ from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Timing, with_one_batch_axis
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.measure import AidedObservation
-from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.fit import Fit, by_antenna, ridge_gains
 
 
 class _Wrapped(PathEstimator):
@@ -49,8 +49,24 @@ class _Wrapped(PathEstimator):
             parts = vars(seen.of_frames(torch.tensor(frame)))
             fits.append(self.fit(AidedObservation(**parts, read=partial(read, frame))))
             if frame not in was_read:
-                raise _refusal(self.estimator, "It must read the pilot by sensing.linear_model.")
+                return self._on_its_tones(measurement, fits[-1])
         return Fit.join(fits)
+
+    def _on_its_tones(self, measurement: Measurement, own: Fit) -> Fit:
+        """The gains of the paths `own`, fitted anew, if those are a filter's tones.
+
+        That serves an estimator that reads the pilot's bins itself, and so can take no known data.
+        """
+        if not 1 < own.run < own.delay.shape[-1]:
+            raise _refusal(
+                self.estimator,
+                "It must read the pilot by sensing.linear_model or sensing.basis_model, or give "
+                "paths from Paths.from_response.",
+            )
+        delay, doppler = own.delay.detach(), own.doppler.detach()
+        atoms, values = measurement.with_atoms(delay, doppler)
+        gains = ridge_gains(atoms.flatten(1, 2), values, delay.shape[-1] * measurement.noise)
+        return Fit(by_antenna(gains, self.link.tx_antennas), delay, doppler, own.run)
 
 
 def _refusal(estimator: nn.Module, advice: str) -> TypeError:

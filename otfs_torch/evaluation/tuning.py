@@ -39,6 +39,14 @@ SEARCH: dict[str, Space] = {
     "omp_ignoring_squint": _PURSUIT,
     "rg_omp": _PURSUIT,
     "wiener": [_GRIDS],
+    "bem": [
+        [
+            *({"basis": "exponential", "oversampling": x} for x in (1, 2, 4)),
+            *({"basis": "slepian", "spare_sequences": x} for x in (0, 2, 4)),
+        ],
+        _each("spare_taps", 0, 1, 2, 4, 8),
+        _each("ridge", 0.0, 1.0, 8.0, 64.0),
+    ],
     "sbl": _SBL,
     "rg_bl": _SBL,
     "focuss": [_GRIDS, _each("norm", 0.1, 0.8), _each("regularisation", 0.5, 1.0, 1.5, 3.0)],

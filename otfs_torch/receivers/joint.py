@@ -9,17 +9,18 @@ import torch
 from torch import Tensor
 
 from otfs_torch.arguments import checks
-from otfs_torch.contract.method import Receiver
+from otfs_torch.contract.method import Estimator, Receiver
 from otfs_torch.contract.reception import Reception
 from otfs_torch.core.channel import Channel
 from otfs_torch.detectors import EP, LMMSE, TurboEP
-from otfs_torch.estimators import Fusion
-from otfs_torch.estimators.aided import in_parts
+from otfs_torch.estimators import RGBL, Fusion
+from otfs_torch.estimators.aided import in_parts, paths_of
 from otfs_torch.estimators.base import PathEstimator, refusing_gradients
 from otfs_torch.estimators.prediction import best_prediction, carried, measured
 from otfs_torch.estimators.rounds import Rounds, Settled
 from otfs_torch.estimators.turbo import default_detector
 from otfs_torch.estimators.turbo_safeguards import can_learn_from_data
+from otfs_torch.estimators.wrapped import path_based
 from otfs_torch.linalg.tensors import any_true, indices_of, without_autocast
 from otfs_torch.link.frame_links import link_for
 from otfs_torch.link.link import Link
@@ -76,6 +77,13 @@ def _is_above_noise(link: Link, seen: Observation) -> Tensor:
     return received.power_on_data(link_for(link, seen).layout) > 2 * received.noise_var
 
 
+def _fusion(link: Link) -> Fusion:
+    fusion = Fusion(link).requires_grad_(False)
+    # In single precision its rounding depends on the batch, and the rounds magnify that.
+    fusion.network.double()
+    return fusion
+
+
 class Joint(Receiver):
     """Estimates, detects and decodes in turns, on any link and with nothing to tune.
 
@@ -100,6 +108,7 @@ class Joint(Receiver):
     Args:
         link: the link.
         rounds: the most rounds with `LMMSE` in step 2, and again the most with `EP`.
+        estimator: a path-based estimator to take the place of `Fusion`, as `Turbo` takes one.
 
     Example:
         It follows an oscillator's phase within the frame, which no set of paths can:
@@ -117,12 +126,11 @@ class Joint(Receiver):
     is_stateless = True
     _batch_divisor = 8
 
-    def __init__(self, link: Link, rounds: int = 8) -> None:
+    def __init__(self, link: Link, rounds: int = 8, estimator: Estimator | None = None) -> None:
         super().__init__(link)
         self.rounds = checks.whole("rounds", rounds)
-        self._fusion = Fusion(link).requires_grad_(False)
-        # In single precision its rounding depends on the batch, and the rounds magnify that.
-        self._fusion.network.double()
+        self.estimator = _fusion(link) if estimator is None else path_based(link, estimator)
+        self._sbl = RGBL(link)
         self._linear = LMMSE(link, tolerance=0.1)
         self._mild, self._strong = default_detector(link), EP(link, rounds=4, tolerance=0.1)
         self._detector = EP(link) if link.code is None else TurboEP(link)
@@ -130,11 +138,11 @@ class Joint(Receiver):
 
     @property
     def _rounds(self) -> Rounds:
-        return Rounds(self._fusion, self._linear, self._strong, self.rounds)
+        return Rounds(self.estimator, self._linear, self._strong, self.rounds)
 
     def _settled(self, start: Fit, first: Fit, seen: Observation) -> Settled:
         """The rounds of step 2 from the paths `first`, which must improve on `start`."""
-        return self._rounds.settle(start, first, seen, self._fusion.fit)
+        return self._rounds.settle(start, first, seen, partial(paths_of, self.estimator))
 
     def forward(self, seen: Observation) -> Reception:
         """The reception of frames that each start a sequence. Its channel is the pilot's."""
@@ -191,7 +199,7 @@ class Joint(Receiver):
         link, elapsed = self.link, seen.timing.elapsed * self.link.waveform.doppler_resolution
         now, pilots = split_by_instant(link, seen)
         if past is None or seen.timing.has_pilot:
-            start = self._from_pilot(self._fusion, seen)
+            start = self._from_pilot(self.estimator, seen)
         else:
             start = carried(link, past.fit, now, elapsed)
         if not can_learn_from_data(link):
@@ -210,7 +218,7 @@ class Joint(Receiver):
 
     def _from_pilot(self, estimator: PathEstimator, seen: Observation) -> Fit:
         """The paths that `estimator` finds in the pilot of `seen`, at the time of its data."""
-        link, fit = self.link, estimator.fit(seen)
+        link, fit = self.link, paths_of(estimator, seen)
         if not has_earlier_pilot(link, seen):
             return fit
         return carried(link, fit, seen, seen.timing.pilot_age * link.waveform.doppler_resolution)
@@ -237,7 +245,7 @@ class Joint(Receiver):
         is_stuck = (found.symbols.variance > _STUCK) & _is_above_noise(self.link, now)
         if not len(frames := indices_of(is_stuck)):
             return found
-        stuck, now, sbl = found.of_frames(frames), now.of_frames(frames), self._fusion.sbl
+        stuck, now, sbl = found.of_frames(frames), now.of_frames(frames), self._sbl
         first = self._from_pilot(sbl, seen.of_frames(frames))
         other, symbols = Rounds(sbl, self._linear, self._mild, self.rounds).unchecked(first, now)
         is_ahead = stuck.is_lost | (symbols.variance < stuck.symbols.variance)
@@ -263,7 +271,7 @@ class Joint(Receiver):
             frames, new = frames[changed], new[changed]
             corrected = new.removed_from(link, seen.of_frames(frames))
             if seen.timing.has_pilot:
-                start = start.overwritten(frames, self._fusion.fit(corrected))
+                start = start.overwritten(frames, paths_of(self.estimator, corrected))
             latest = self._settled(start[frames], latest.fit[changed], corrected)
             found = found.overwritten(frames, latest)
             distortion = distortion.overwritten(frames, new)

@@ -36,6 +36,7 @@ _ESTIMATORS = {
     "omp_ignoring_squint": ("#e69f00", "s", False),
     "rg_omp": ("#882255", "p", True),
     "wiener": ("#56b4e9", "P", True),
+    "bem": ("#117733", "H", False),
     "sbl": ("#0072b2", "o", True),
     "rg_bl": ("#332288", "h", True),
     "offgrid_sbl": ("#332288", "o", False),

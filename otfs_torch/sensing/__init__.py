@@ -5,7 +5,16 @@ estimators share, delays and Dopplers are in bins, and everything has exactly on
 size one where all frames share it.
 """
 
+from otfs_torch.sensing.basis import BasisModel, basis_model
 from otfs_torch.sensing.image import image_channel, tap_image
 from otfs_torch.sensing.linear import LinearModel, lattice, linear_model
 
-__all__ = ["LinearModel", "image_channel", "lattice", "linear_model", "tap_image"]
+__all__ = [
+    "BasisModel",
+    "LinearModel",
+    "basis_model",
+    "image_channel",
+    "lattice",
+    "linear_model",
+    "tap_image",
+]

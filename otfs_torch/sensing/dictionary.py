@@ -12,6 +12,7 @@ from otfs_torch.runtime.memo import Memo
 from otfs_torch.sensing.lattices import Lattice
 
 _LARGEST_TABLE = 2**23  # complex values that `lookup` may keep
+_POINT_SETS_KEPT = 4
 
 
 class Dictionary:
@@ -42,6 +43,13 @@ class Dictionary:
         The points must lie near the spread. With `anywhere` they may lie far beyond it.
         """
         raise NotImplementedError
+
+    def unmeasured(self, delay: Tensor, doppler: Tensor) -> Tensor | None:
+        """The part [B or 1, P, tx, more] of the atoms at [1, P] that the R coordinates leave out.
+
+        None if there is none. A path within the spread has none.
+        """
+        return None
 
     def select(self, frames: Tensor | slice) -> "Dictionary":
         """The dictionary of some of the batch's frames."""
@@ -180,6 +188,28 @@ class Measurement:
         """This measurement in fewer coordinates, for paths within `slack` bins of `spread`."""
         found = self.dictionary.narrowed(spread, slack)
         return self if found is None else Measurement(found[0], self.values @ found[1], self.noise)
+
+    def with_atoms(self, delay: Tensor, doppler: Tensor) -> tuple[Tensor, Tensor]:
+        """The atoms [B or 1, P, tx, R'] of fixed points [1, P], and the values [B, rx, R'].
+
+        The points may lie far beyond the spread. Their atoms then get further coordinates, in which
+        no path of the spread shows and the values are zero. Without those, a fit could put any
+        amount of error there.
+        """
+        dictionary = self.dictionary
+
+        def build() -> Tensor:
+            atoms = dictionary.atoms(delay, doppler, anywhere=True)
+            rest = dictionary.unmeasured(delay, doppler)
+            return atoms if rest is None else torch.cat([atoms, rest.to(atoms)], -1)
+
+        if dictionary.memo.tracks_gradients or delay.is_meta or not dictionary.is_shared:
+            atoms = build()
+        else:
+            key = tuple(x.numpy(force=True).tobytes() for x in (delay, doppler))
+            atoms = dictionary.memo("fixed points", lambda: Memo(_POINT_SETS_KEPT))(key, build)
+        more = atoms.shape[-1] - self.values.shape[-1]
+        return atoms, torch.nn.functional.pad(self.values, (0, more))
 
     def __len__(self) -> int:
         return len(self.values)

@@ -127,6 +127,15 @@ def _points(delay: Tensor, doppler: Tensor, batch: torch.Size, like: Tensor) -> 
     return [torch.atleast_1d(x) for x in points]
 
 
+def check_delays(link: Link, delay: Tensor) -> None:
+    """Refuse delays beyond the period, which are usually bins in place of seconds."""
+    if any_true(delay.abs() > link.spread.periods[0] / link.grid.delay_bins / link.grid.spacing):
+        raise ValueError(
+            f"A delay of {float(delay.detach().abs().max()):g} s is beyond the delay period. Give "
+            "seconds, not bins."
+        )
+
+
 @without_autocast
 def linear_model(link: Link, seen: Observation, delay: Tensor, doppler: Tensor) -> LinearModel:
     """The received pilot of `seen` as a linear function of the gains of paths at given points.
@@ -143,11 +152,7 @@ def linear_model(link: Link, seen: Observation, delay: Tensor, doppler: Tensor) 
     dictionary, values = measurement.dictionary, measurement.values
     batch = seen.pilot.shape[: -3 if link.has_antennas else -2]
     delay, doppler = _points(delay, doppler, batch, values)
-    if any_true(delay.abs() > link.spread.periods[0] / link.grid.delay_bins / link.grid.spacing):
-        raise ValueError(
-            f"A delay of {float(delay.detach().abs().max()):g} s is beyond the delay period. Give "
-            "seconds, not bins."
-        )
+    check_delays(link, delay)
     basis = dictionary.memo("spread basis", lambda: _spread_basis(link, dictionary))
 
     def in_basis(vectors: Tensor) -> Tensor:

@@ -163,6 +163,13 @@ class InterpolatedDictionary(Dictionary):
         carrier = phasor(self._delay.carrier * delay + self._doppler.carrier * doppler)
         return atoms * carrier.to(atoms.dtype)[..., None, None]
 
+    def unmeasured(self, delay: Tensor, doppler: Tensor) -> Tensor | None:
+        if self._delay.holds(delay) and self._doppler.holds(doppler):
+            return None
+        atoms, basis = self._subspace.exact.atoms(delay.cpu(), doppler.cpu()), self._subspace.basis
+        rest = atoms - atoms @ basis @ basis.mH
+        return (rest @ principal_basis(rest.flatten(1, 2), _LOSS)[0]).to(self.like)
+
     def local_model(self, delay: Tensor, doppler: Tensor) -> Tensor:
         axes = self._delay, self._doppler
         is_wide = table_bytes(math.prod(x.high - x.low for x in axes), self.size) > _LARGEST_CELLS

@@ -81,6 +81,18 @@ class MixedDictionary(Dictionary):
     def atoms(self, delay: Tensor, doppler: Tensor, *, anywhere: bool = False) -> Tensor:
         return self._mixed(self._shared.atoms(delay, doppler, anywhere=anywhere))
 
+    def unmeasured(self, delay: Tensor, doppler: Tensor) -> Tensor | None:
+        """Data excites all paths nearly alike, so the probe's part serves each transmit antenna."""
+        if (rest := self._shared.unmeasured(delay, doppler)) is None:
+            return None
+        each = (torch.eye(self._tx).to(rest)[..., None] * rest[..., None, :]).flatten(-2)
+        return each * self._scale.sqrt()[:, None, None, None]
+
+    @property
+    def _scale(self) -> Tensor:
+        """The energy [B] of each frame's atoms, over that of the probe's."""
+        return energy(self._mix, 2) / (self._mix.shape[1] * self._tx)
+
     def local_model(self, delay: Tensor, doppler: Tensor) -> Tensor:
         return self._mixed(self._shared.local_model(delay, doppler))
 
@@ -89,8 +101,7 @@ class MixedDictionary(Dictionary):
 
     def energies(self, lattice: Lattice) -> Tensor:
         """Data excites all paths nearly alike, so the probe's energies serve."""
-        scale = energy(self._mix, 2) / (self._mix.shape[1] * self._tx)
-        return self._shared.energies(lattice) * scale[:, None]
+        return self._shared.energies(lattice) * self._scale[:, None]
 
     def correlate(self, lattice: Lattice, vectors: Tensor) -> Tensor:
         by_antenna = self._mix.unflatten(-1, (self._tx, -1)).transpose(1, 2).flatten(1, 2)
