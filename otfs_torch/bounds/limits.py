@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from otfs_torch.arguments import checks
+from otfs_torch.bounds.gains import Regression, without_data
 from otfs_torch.bounds.oracles import Limits, Oracle
 from otfs_torch.core.channel import Channel, respond
 from otfs_torch.core.paths import Paths
 from otfs_torch.detectors.blocks import solve_densely
 from otfs_torch.detectors.detection import Problem
 from otfs_torch.detectors.lmmse import LMMSE
-from otfs_torch.linalg.tensors import energy
+from otfs_torch.linalg.tensors import energy, phasor
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received, Timing
+from otfs_torch.link.samples import frame_samples
 from otfs_torch.sensing.direct import Sounding
-from otfs_torch.sensing.solvers.fit import Fit
+from otfs_torch.sensing.solvers.fit import Fit, fit_gains
 from otfs_torch.simulation.frames import Frames
 from otfs_torch.simulation.transmitter import transmit
 from otfs_torch.waveforms.taps import TapWindow
@@ -31,6 +33,10 @@ _WORST_CONDITION = 1e7
 # One dense solve serves all columns. It is cheaper than iterating on each up to these sizes.
 _SYMBOLS_A_COLUMN, _DENSE_UP_TO = 64, 4096
 _MOST_STEPS = 3000
+_TOLERANCE = 0.03  # the genie's, for `LMMSE`
+_FEW_GAINS = 128
+_VALUES_AT_ONCE = 2**21
+_SINGULAR = 1e-13  # of a Gram matrix's largest eigenvalue
 
 
 @dataclass(frozen=True)
@@ -79,18 +85,32 @@ class Evidence:
         pairs = zip(self._soundings(), parts, strict=True)
         return torch.cat([x.waveform.modulate(y / amplitude) for x, y in pairs], -1)
 
+    @property
+    def has_interference(self) -> bool:
+        """Whether unknown data shares the pilot's frame."""
+        return self.frames.link.layout.shares_frame and not self.knows_data
+
+    def weighed(self, columns: Tensor) -> Tensor:
+        """C⁻¹ · `columns` [..., Q], for the covariance C of the noise alone."""
+        waveforms = [sounding.waveform for sounding in self._soundings()]
+        parts = zip(waveforms, columns.split([x.grid.size for x in waveforms], -1), strict=True)
+        return torch.cat([waveform.noise_model.solve(part) for waveform, part in parts], -1)
+
     def gram(self, columns: Tensor) -> Tensor:
         """σ² · aᴴ K⁻¹ b [B, J, J] of `columns` [B, J, rx, Q], for all noise and interference K."""
-        soundings = self._soundings()
-        total: Tensor | int = 0
-        if self.frames.link.layout.shares_frame and not self.knows_data:
-            columns, total = self._less_what_data_could_explain(columns)
-        sizes = [x.waveform.grid.size for x in soundings]
-        for sounding, part in zip(soundings, columns.split(sizes, -1), strict=True):
-            weighed = sounding.waveform.noise_model.solve(part)
-            total = total + weighed.flatten(2).conj() @ part.flatten(2).mT
-        assert isinstance(total, Tensor)
-        return total
+        of_data: Tensor | int = 0
+        if self.has_interference:
+            columns, of_data = self._less_what_data_could_explain(columns)
+        return self.weighed(columns).flatten(2).conj() @ columns.flatten(2).mT + of_data
+
+    def less_data(self, regression: Regression) -> Tensor:
+        """`received` for a single frame, less the echo of its interfering data."""
+        link, pilot = self.frames.link, self._pilot
+        frames, noise_var = pilot.frames.to(torch.complex128), pilot.noise_var.double()
+        problem = Problem(
+            link, link.layout, self.frames.channel, frames, noise_var.clamp_min(1e-10)
+        )
+        return without_data(problem, regression) / pilot.pilot_amplitude[..., 0].double()
 
     def _less_what_data_could_explain(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """With x the LMMSE symbols of a column a: a − Hx, and the Gram matrix σ² xᴴx.
@@ -181,21 +201,45 @@ class Genie(_Bound):
         return ""
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel:
-        link, evidence = self.link, Evidence(frames, seen, self.uses_data, 0.03)
+        link, paths = self.link, frames.power.shape[1]
+        values = (
+            paths * max(link.rx_antennas * self.knows_angles, link.tx_antennas) * link.grid.size
+        )
+        size = 1 if self._is_large(paths) else max(1, _VALUES_AT_ONCE // values)
+        parts = (slice(start, start + size) for start in range(0, len(frames), size))
+        gains = torch.cat([self._gains(frames[x], seen.of_frames(x)) for x in parts])
+        return Fit(gains, *frames.bins).channel(link, gains.shape[:1])
+
+    def _is_large(self, paths: int) -> bool:
+        """Whether data interferes with so many gains that each cannot be weighed against it."""
+        pairs = 1 if self.knows_angles else self.link.rx_antennas * self.link.tx_antennas
+        return self.link.layout.shares_frame and not self.uses_data and paths * pairs > _FEW_GAINS
+
+    def _gains(self, frames: Frames, seen: Observation) -> Tensor:
+        """The posterior mean [B, rx, tx, P]."""
+        link, evidence = self.link, Evidence(frames, seen, self.uses_data, _TOLERANCE)
         rx, deviation = link.rx_antennas, frames.power.sqrt()
         atoms = evidence.responses(*frames.bins) * deviation[..., None, None]
         size = energy(frames.gain.movedim(-1, 1), 2) / (rx * link.tx_antennas)
         pattern = frames.gain * size.clamp_min(1e-30).rsqrt()[:, None, None]
-        columns = _by_path(atoms, pattern) if self.knows_angles else _by_gain(atoms, rx)
-        gram = evidence.gram(torch.cat([columns, evidence.received()[:, None]], 1))
-        gram.diagonal(dim1=1, dim2=2).add_(evidence.noise[:, None])
-        unit = torch.linalg.solve(gram[:, :-1, :-1], gram[:, :-1, -1])
+        is_large = self._is_large(atoms.shape[1])
+        if evidence.has_interference and not is_large:
+            columns = _by_path(atoms, pattern) if self.knows_angles else _by_gain(atoms, rx)
+            gram = evidence.gram(torch.cat([columns, evidence.received()[:, None]], 1))
+            gram.diagonal(dim1=1, dim2=2).add_(evidence.noise[:, None])
+            unit = torch.linalg.solve(gram[:, :-1, :-1], gram[:, :-1, -1])
+        else:
+            # Without the angles, each receive antenna is a problem of its own, in the same atoms.
+            columns = _by_path(atoms, pattern) if self.knows_angles else atoms.flatten(1, 2)
+            rows = columns.flatten(2), evidence.weighed(columns).flatten(2)
+            regression = Regression(*rows, evidence.noise)
+            received = evidence.less_data(regression) if is_large else evidence.received()
+            unit = regression.gains(received.reshape(len(frames), -1, rows[0].shape[-1])).flatten(1)
         if self.knows_angles:
             gains = pattern * unit[:, None, None]
         else:
             gains = unit.unflatten(1, (rx, -1, link.tx_antennas)).mT
-        gains = (gains * deviation[:, None, None]).to(frames.gain)
-        return Fit(gains, *frames.bins).channel(link, gains.shape[:1])
+        return (gains * deviation[:, None, None]).to(frames.gain)
 
 
 class CRLB(_Bound):
@@ -242,6 +286,10 @@ class CRLB(_Bound):
         kept = {name: getattr(frame, name)[..., real] for name in ("gain", "delay", "doppler")}
         frame, link = replace(frame, **kept), self.link
         evidence = Evidence(frame, seen, self.uses_data, 1e-4)
+        # Where the paths' own responses are dependent, as a cluster's rays are, so is all of F.
+        overlap = torch.linalg.svdvals(evidence.responses(*frame.bins)[0].flatten(1)).square()
+        if len(overlap) < frame.delay.shape[1] or overlap[-1] < _SINGULAR * overlap[0]:
+            return overlap.new_full((3,), torch.nan)
         time = age * link.waveform.doppler_resolution
         probe = Sounding(link.waveform, frame.probe.to(torch.complex128), time=time)
         on_probe = _jacobian(partial(probe.responses, grid=link.grid), frame)[0].flatten(1)
@@ -283,3 +331,26 @@ def tap_floor(frames: Frames, window: TapWindow) -> Tensor:
         paths = Paths(paths.gain, paths.delay[:, None, None], paths.doppler[:, None, None])
     taps = link.waveform.own_taps(paths, window)
     return frames.nmse(link.waveform.tap_channel(taps, window.first_bin, link.has_antennas))
+
+
+def filter_floor(frames: Frames, delays: range) -> Tensor:
+    """The NMSE [B] of the true channel as a filter on the whole `delays`, without any noise.
+
+    Each path keeps its Doppler, and its delay becomes the least-squares mix of those delays.
+    """
+    link, (delay, doppler) = frames.link, frames.bins
+    taps = torch.tensor(delays).to(delay)
+    probe = Sounding(link.waveform, frames.probe[:1, :1])
+    errors = []
+    for i in range(len(frames)):
+        both = torch.cat([taps, delay[i]])[None]
+        echoes = probe.echoes(both, torch.zeros_like(both), link.grid)[:, :, 0]
+        mix = fit_gains(echoes[:, : len(taps)], echoes[:, len(taps) :])[0]
+        turn = phasor(
+            doppler[i, :, None] * (taps - delay[i, :, None]) / frame_samples(link.waveform)
+        )
+        gain = Fit.of(link, frames[i : i + 1].paths).gain[..., None] * mix * turn.to(mix)
+        points = taps.tile(len(mix)), doppler[i].repeat_interleave(len(taps))
+        fit = Fit(gain.flatten(-2), points[0][None], points[1][None], len(taps))
+        errors.append(frames[i : i + 1].nmse(fit.flat_channel(link)))
+    return torch.cat(errors)

@@ -88,6 +88,7 @@ class Solver:
     """Solves a problem's `NormalEquations` to the `tolerance` of `LMMSE`, in at most `steps`.
 
     Attributes:
+        system: those equations.
         rough_error: roughly the symbols' mean square error [..., tx, 1, 1], at no cost.
     """
 
@@ -103,7 +104,7 @@ class Solver:
         self._problem, self._mask, self._steps = problem, problem.mask.to(like), steps
         mask = None if problem.layout.data_mask.all() else self._mask
         inverse = spectrum.inverse(noise, like)
-        self._system = NormalEquations(link.waveform, channel, inverse, mask, noise.to(dtype))
+        self.system = NormalEquations(link.waveform, channel, inverse, mask, noise.to(dtype))
         self.rough_error = spectrum.mean_square_error(noise)
 
         if tolerance is None:
@@ -118,7 +119,7 @@ class Solver:
 
     def _solve(self, target: Tensor, goal: Tensor, exact: Callable[[], Tensor] | None) -> Tensor:
         """A⁻¹ · `target` as frames, for a squared error of `goal` a symbol at tolerance one."""
-        system, tolerance = self._system, self._tolerance
+        system, tolerance = self.system, self._tolerance
         found = conjugate_gradients(system, target, self._allowed * goal.detach(), self._steps)
         solution = system.waveform.demodulate(found.values).to(self._problem.frames.dtype)
         is_missed = found.shortfall * tolerance**2 > max(tolerance, _SHOWS) ** 2
@@ -131,7 +132,7 @@ class Solver:
 
     def symbols(self, exact: Callable[[], Tensor] | None = None) -> Tensor:
         """x̂ = A⁻¹ D HᴴC⁻¹ y, [..., tx, M, N]. Frames that do not converge get the `exact` one."""
-        system = self._system
+        system = self.system
         target = system.matched(system.waveform.modulate(self._problem.frames.to(self._mask)))
         return self._solve(target, system.noise.real * self._gain, exact)
 
@@ -140,7 +141,7 @@ class Solver:
 
         For a probe p of unit modulus and random phases, p* ∘ σ²A⁻¹p has the mean e.
         """
-        link, mask, noise = self._problem.link, self._mask, self._system.noise.real
+        link, mask, noise = self._problem.link, self._mask, self.system.noise.real
         probe = unit_probe((link.tx_antennas, *link.grid.shape), mask) * mask
         goal = self.rough_error.mean(-3).minimum(noise) * self._gain.square()
         target = noise.sqrt() * link.waveform.modulate(probe)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.arguments.options import is_stateless
-from otfs_torch.bounds.limits import tap_floor
+from otfs_torch.bounds.limits import filter_floor, tap_floor
 from otfs_torch.bounds.oracles import Limits, Oracle, revealed
 from otfs_torch.contract.method import Receiver
 from otfs_torch.contract.reception import Reception, decoded
@@ -30,6 +30,7 @@ from otfs_torch.results.table import DECODES
 from otfs_torch.runtime.accuracy import collecting_remarks, reason_of, warn_inaccurate
 from otfs_torch.runtime.memo import Memo
 from otfs_torch.runtime.memory import is_out_of_memory
+from otfs_torch.sensing.basis import filter_delays
 from otfs_torch.simulation.frames import Frames, outside
 from otfs_torch.simulation.sequences import TimedFrames
 from otfs_torch.simulation.simulator import OutsideSpreadWarning, frames_at
@@ -219,13 +220,22 @@ class Scorer:
         return scored
 
     def _floor(self, step: _Step, estimate: Reception) -> Fields:
-        """The least NMSE of the estimate's table of taps, if it is one, on a run's first frames."""
-        window, frames = getattr(estimate.channel, "window", None), step.frames
+        """The least NMSE of the estimate's table of taps or filter, on a run's first frames."""
+        channel, frames = estimate.channel, step.frames
         is_early = np.array(step.numbers) < _FLOOR_FRAMES
-        if window is None or not is_early.any() or not frames.link.waveform.is_convolution:
+        if channel is None or not is_early.any():
             return {}
-        floor = frames.channel.kept(window, lambda: tap_floor(frames, window)).numpy(force=True)
-        return {"tap_floor": np.where(is_early, floor, np.nan)}
+        if (window := channel.window) is not None and frames.link.waveform.is_convolution:
+            name, floor = (
+                "tap_floor",
+                frames.channel.kept(window, lambda: tap_floor(frames, window)),
+            )
+        elif delays := filter_delays(frames.link, channel.paths):
+            name = "filter_floor"
+            floor = frames.channel.kept(delays, lambda: filter_floor(frames, delays))
+        else:
+            return {}
+        return {name: np.where(is_early, floor.numpy(force=True), np.nan)}
 
     def _detect(
         self, step: _Step, estimate: Reception, cell: Cell, metrics: Mapping[str, Metric]

@@ -32,6 +32,10 @@ COLUMNS = (
 _COUNTS = ("frames", "bit_errors", "channels", "error_frames", "failed_frames", "parameters")
 DECODES = "it decodes, so its BER has the code's help, and it has no rate"  # a row's remark
 _FLOOR_SHOWS = 0.4  # of a row's NMSE
+_FLOORS = {
+    "tap_floor": "it returns taps, and even the true ones on its bins give",
+    "filter_floor": "it returns a filter on whole delays, and even the best of that length gives",
+}
 _MOST_UNRESOLVED = 0.1  # the share of frames that a bound may leave out and still be given
 
 
@@ -126,10 +130,10 @@ def _notes(scores: Scores, method: MethodDescription, facts: BoardDescription) -
     yield f"{failed} of {frames} frames failed ({scores.failure})" if failed else scores.failure
     if not is_ranked and (unresolved := int(np.isnan(scores["nmse"]).sum())):
         yield f"paths cannot be resolved in {unresolved} of {frames} frames"
-    taps = scores.having("tap_floor")
-    if is_ranked and taps["tap_floor"].sum() > _FLOOR_SHOWS * taps["nmse"].sum():
-        level = _decibels(taps["tap_floor"].mean())
-        yield f"it returns taps, and even the true ones on its bins give an NMSE of {level:.0f} dB"
+    for name, cause in _FLOORS.items():
+        own = scores.having(name)
+        if is_ranked and own[name].sum() > _FLOOR_SHOWS * own["nmse"].sum():
+            yield f"{cause} an NMSE of {_decibels(own[name].mean()):.0f} dB"
     if np.nansum(1 - scores["found"]) > _MOST_UNRESOLVED * frames:
         yield "where paths are missed, its RMSE is of the rest, and can lie below the bound"
     if method.training:

@@ -10,6 +10,7 @@ import torch
 
 _BYTES_A_BIN = 2048  # about the most that one bin of one antenna pair takes while it is scored
 _BYTES_A_PATH = 16  # for each bin
+_BYTES_A_PATH_AND_PAIR = 64  # with antennas, where `Zak` gives each path and pair its own filter
 # The words of torch's allocator and of C++'s, each on Unix and on Windows.
 _NO_MEMORY = ("can't allocate memory", "not enough memory", "std::bad_alloc", "bad allocation")
 
@@ -63,4 +64,5 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def frame_bytes(bins: int, antenna_pairs: int, paths: int = 0) -> int:
     """About how much memory scoring one frame takes, through a channel of so many `paths`."""
-    return bins * max(_BYTES_A_BIN * antenna_pairs, _BYTES_A_PATH * paths)
+    a_path = _BYTES_A_PATH_AND_PAIR * antenna_pairs if antenna_pairs > 1 else _BYTES_A_PATH
+    return bins * max(_BYTES_A_BIN * antenna_pairs, a_path * paths)
