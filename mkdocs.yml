@@ -62,6 +62,7 @@ nav:
       - Time: time.md
   - Bring your data:
       - Path tables: path-tables.md
+      - Sampled responses: responses.md
       - Recordings: recordings.md
       - Saved frames: saved-frames.md
   - Check our claims:

@@ -24,7 +24,7 @@ from otfs_torch.suite.tasks import FOLDER, TASKS, Task, chosen
 UNTRAINED = (
     *("joint", "turbo", "data_aided_tuned", "data_aided_newton", "data_aided", "offgrid_sbl"),
     *("path_by_path", "fusion", "rg_bl", "sbl", "focuss", "newton", "omp_fine", "omp", "rg_omp"),
-    *("mmle_tuned", "mmle", "tse", "wiener", "hybrid", "model_dependent", "model_free"),
+    *("mmle_tuned", "mmle", "tse", "wiener", "bem", "hybrid", "model_dependent", "model_free"),
     *("threshold", "matched_filter", "ls"),
 )
 # Deep networks start from nothing, and the budget would leave them far from their best.

@@ -83,6 +83,14 @@ def random_frames(*shape):
     return torch.randn(*shape, dtype=torch.complex128)
 
 
+def fading_taps(times, fastest=3.0, count=6, seed=0, shape=()):
+    """h[..., times, taps] of falling power, each tap a sum of 30 tones."""
+    rng = np.random.default_rng(seed)
+    doppler = fastest * np.cos(rng.uniform(0, np.pi, (*shape, 30, 1, count)))
+    turns = doppler * times[:, None] + rng.uniform(size=doppler.shape)
+    return np.exp(2j * np.pi * turns).sum(-3) * 0.6 ** np.arange(count) / 30**0.5
+
+
 def vector(frames):
     """[..., M, N] on the index doppler · M + delay."""
     return frames.mT.flatten(-2)

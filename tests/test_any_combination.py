@@ -14,16 +14,17 @@ from otfs_torch.config import components, methods, setup
 from otfs_torch.config.experiment import leaderboard
 from otfs_torch.results.merge import all_results
 from otfs_torch.results.table import write_csv
-from tests.helpers import SOAK_LINKS, figures_of
+from tests.helpers import SOAK_LINKS, fading_taps, figures_of
 
 GRIDS = [(8, 4), (9, 5), (12, 6), (13, 7), (16, 8)]
 WAVEFORMS = ["zak", "sampled", "dzt", "prefixed", "ofdm", "afdm", "multicarrier"]
 PILOTS = ["exclusive"] * 3 + ["embedded", "embedded_box", "superimposed", "scattered", "chirp"]
 PILOTS += ["block pilots.symbols=3", "zero_padded"]
 CHANNELS = ["veh_a", "veh_a channel.shared_doppler=300", "random_delays", "mixture"]
+CHANNELS += ["cdl_d", "measured channel.file=responses.npz channel.axes=[rx,tx,time,delay]"]
 ANTENNAS = [(1, 1)] * 4 + [(1, 2), (2, 2)]
 IMPAIRMENTS = "amplifier", "frequency_offset", "timing_offset", "phase_noise", "iq_imbalance", "adc"
-ESTIMATORS = ["newton", "sbl", "tracker", "turbo", "omp", "genie", "joint"]
+ESTIMATORS = ["newton", "sbl", "tracker", "turbo", "omp", "genie", "joint", "bem"]
 ERROR_RATES = [x + end for x in ("ber", "bler", "coded_ber") for end in ("", "_low", "_high")]
 DROWNED_DB = -20
 LINKS_A_COMBINATION = 5  # in a soak, since a combination takes far longer than a link
@@ -94,6 +95,8 @@ def _proposed(rng):
 def drawn(seed):
     """The first proposal that is not refused. A refusal names its cause, so it is no fault."""
     rng = np.random.default_rng([seed, 1])
+    h = fading_taps(np.arange(2000) / 1e4, 800, 3, seed, (2, 2))
+    np.savez("responses.npz", h=h, fs_t=1e4, fs_tau=4e5)
     while True:
         case = _proposed(rng)
         with suppress(ValueError):

@@ -22,7 +22,7 @@ from otfs_torch.core.grid import Grid
 from otfs_torch.evaluation.board import points_of
 from otfs_torch.evaluation.identity import frames_identity, identity, impairments_identity
 from otfs_torch.evaluation.resources import Resources
-from otfs_torch.fading import ChannelModel, Mixture, PathList
+from otfs_torch.fading import ChannelModel, Measured, Mixture, PathList
 from otfs_torch.files.records import differences, flattened
 from otfs_torch.link.link import Link
 from otfs_torch.receivers.simulated import Observer
@@ -84,7 +84,11 @@ class Setup:
     def _channel(self, setting: str, entry: dict[str, Any]) -> ChannelModel:
         kind = target_class(setting, entry["_target_"])
         takes = [parameter.name for parameter in option_parameters(kind, 0)]
-        if issubclass(kind, PathList) and "hold_out" in takes and "hold_out" not in entry:
+        if (
+            issubclass(kind, PathList | Measured)
+            and "hold_out" in takes
+            and "hold_out" not in entry
+        ):
             entry = entry | {"hold_out": self._is_learning}
         named = self._options(setting, kind, entry, 0)
         if issubclass(kind, Mixture) and "channels" in takes:

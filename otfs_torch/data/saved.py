@@ -26,7 +26,8 @@ _HDF5_SUFFIXES = (".h5", ".hdf5")
 SUFFIXES = (*_HDF5_SUFFIXES, ".npz", ".mat")
 _BINS_AT_ONCE = 2**17
 _LARGEST_SMALL_SET = 2**30  # bytes, for the formats that are written in one piece
-_MOTION = ("doppler_rate", "lifetime", "carrier", "is_echo", "is_consecutive")  # of a model
+# The attributes of a model that tell how its paths go on in time.
+_MOTION = ("doppler_rate", "lifetime", "carrier", "is_echo", "is_consecutive", "is_recorded")
 _OF_FRAMES = {entry.name for entry in fields(TimedFrames)}
 _OF_PATHS = {"gain", "delay", "doppler", "power", *PILOT_PATHS}
 

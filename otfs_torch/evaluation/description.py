@@ -57,7 +57,8 @@ def _unknown_to_bounds(board: Board) -> Iterator[str]:
         yield "it does not know that paths die between pilot and data"
     if timeline.has_older_pilots and model.doppler_rate:
         yield "it does not know that Dopplers drift between pilot and data"
-    if timeline.pilot_every > 1 and model.is_consecutive:
+    is_replayed = timeline.has_older_pilots and model.is_recorded
+    if is_replayed or (timeline.pilot_every > 1 and model.is_consecutive):
         yield "it does not know how one snapshot follows from another"
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.arguments.options import RemembersOptions, is_built_in, options_of
-from otfs_torch.fading.path_list import PathList
+from otfs_torch.fading import Measured, PathList
 from otfs_torch.files.records import file_digest
 from otfs_torch.impairments.base import Impairment
 from otfs_torch.link.link import Link
@@ -87,7 +87,8 @@ def identity(method: object, with_weights: bool = True) -> dict[str, Any]:
             found[name] = identity(inner, with_weights=False)  # it is trained with the whole
     if not is_built_in(method):
         found["source"] = source_digest(kind)
-    if kind is PathList:  # the folders of a subclass, which may read no file, hold its options
+    # The folders of a subclass of `PathList`, which may read no file, hold its options.
+    if kind is PathList or isinstance(method, Measured):
         found["file"] = vars(method)["file_digest"]
     if (pilots := learned_pilot(method)) and pilots is not method:
         found["learned_pilot"] = identity(pilots, with_weights)

@@ -18,13 +18,15 @@ class Draw:
     """One frame's paths, each array [P].
 
     Attributes:
-        gain: complex.
+        gain: complex. A model may also give [rx, tx, P], for the link's antennas.
         delay: seconds.
         doppler: hertz.
         power: each path's mean power.
         rayleigh: whether a path's magnitude fades, or only its phase is random.
         identity: for a model with a finite set of channels, which one this is.
         shared_doppler: the part of `doppler` that all of the paths share, in hertz.
+        steering: [2, P], for linear arrays: the turns by which a path's phase grows from one
+            receive antenna to the next, and from one transmit antenna to the next.
     """
 
     gain: np.ndarray
@@ -34,6 +36,27 @@ class Draw:
     rayleigh: np.ndarray
     identity: int | None = None
     shared_doppler: float | np.ndarray = 0.0
+    steering: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a link asks of a channel. Times are in seconds, on the clock of a frame's paths.
+
+    Attributes:
+        antennas: (rx, tx).
+        bandwidth: in hertz, one over a delay bin.
+        band_centre, expansion: as for a `Waveform`.
+        frame: the times of a frame's first and last sample.
+        sequence: the same for a whole sequence, with a pilot that leads it.
+    """
+
+    antennas: tuple[int, int]
+    bandwidth: float
+    band_centre: float
+    expansion: float
+    frame: tuple[float, float]
+    sequence: tuple[float, float]
 
 
 class ChannelModel(RemembersOptions):
@@ -48,6 +71,8 @@ class ChannelModel(RemembersOptions):
         carrier: in hertz, if it has one. A path's delay then drifts by −doppler / carrier.
         is_echo: whether paths go out and back, so that a delay is twice a range.
         is_consecutive: whether a sequence is made of recorded snapshots, as a `PathList`'s is.
+        is_recorded: whether each frame has paths of its own, which hold for that frame alone.
+        has_arrays: whether its antennas' gains are related, as an array's are.
 
     Example:
         >>> class LineOfSight(ChannelModel):
@@ -63,6 +88,8 @@ class ChannelModel(RemembersOptions):
     carrier: float | None = None
     is_echo = False
     is_consecutive = False
+    is_recorded = False
+    has_arrays = False
 
     def __init__(
         self, name: str, max_delay: float, max_doppler: float, min_doppler: float | None = None
@@ -101,6 +128,10 @@ class ChannelModel(RemembersOptions):
         arrays: dict[str, Any] = {name: padded([getattr(x, name) for x in draws]) for name in names}
         if any(draw.identity is not None for draw in draws):
             arrays["identity"] = [draw.identity for draw in draws]
+        if any(draw.steering is not None for draw in draws):
+            unknown = (np.full((2, len(x.delay)), np.nan) for x in draws)
+            pairs = zip(draws, unknown, strict=True)
+            arrays["steering"] = padded([y if x.steering is None else x.steering for x, y in pairs])
         return Draw(**arrays)
 
     def jakes_dopplers(self, rng: Generator, count: int | tuple[int, ...]) -> np.ndarray:
@@ -112,6 +143,17 @@ def jakes(rng: Generator, count: int | tuple[int, ...], low: float, high: float)
     """Cosines of `count` uniform angles, stretched over the range from `low` to `high`."""
     cosine = np.cos(rng.uniform(0, 2 * np.pi, count))
     return (high * (1 + cosine) + low * (1 - cosine)) / 2
+
+
+def held_out(count: int) -> dict[str, range]:
+    """`count` things by split: the last fifth for the test, and the tenth before for validation."""
+    test = count - max(1, count // 5)
+    validation = test - max(1, count // 10)
+    return {
+        "train": range(validation),
+        "validation": range(validation, test),
+        "test": range(test, count),
+    }
 
 
 def padded(parts: list[np.ndarray]) -> np.ndarray:
@@ -168,6 +210,32 @@ def _linear_arrays(rng: Generator, draw: Draw, rx: int, tx: int) -> np.ndarray:
 
 # The ways to get gains for every pair of antennas from one frame's paths.
 ANTENNA_GAINS = {"independent": _independent, "array": _linear_arrays}
+
+
+def with_antennas(rng: Generator, draw: Draw, kind: str, rx: int, tx: int) -> np.ndarray:
+    """The gains [..., rx, tx, P] of one channel or of many, whose delays are [..., P].
+
+    They are the draw's own if it has them, or else follow from its `steering`. Without either they
+    are drawn in the way of `ANTENNA_GAINS` that `kind` names.
+    """
+    if draw.gain.ndim > draw.delay.ndim:
+        if (shape := draw.gain.shape[draw.delay.ndim - 1 :])[:-1] != (rx, tx):
+            raise ValueError(
+                f"The channel model drew gains {list(shape)}, but the link has rx_antennas={rx} "
+                f"and tx_antennas={tx}. Draw [P] or [{rx}, {tx}, P]."
+            )
+        return draw.gain
+    if rx == tx == 1:
+        return draw.gain[..., None, None, :]
+    steered = np.array(np.nan)
+    if draw.steering is not None:
+        along_rx, along_tx = (draw.steering[..., side, None, None, :] for side in (0, 1))
+        turns = np.arange(rx)[:, None, None] * along_rx + np.arange(tx)[:, None] * along_tx
+        steered = draw.gain[..., None, None, :] * np.exp(2j * np.pi * turns)
+    if not np.isnan(steered).any():
+        return steered
+    drawn = np.moveaxis(ANTENNA_GAINS[kind](rng, draw, rx, tx), (0, 1), (-3, -2))
+    return np.where(np.isnan(steered), drawn, steered)
 
 
 def largest_doppler(max_doppler: float | None, speed_kmh: float | None, carrier: float) -> float:

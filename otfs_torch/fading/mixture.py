@@ -23,9 +23,12 @@ class Mixture(ChannelModel):
     ) -> None:
         if not channels or not all(isinstance(model, ChannelModel) for model in channels):
             raise ValueError(f"channels={channels} must list at least one channel model.")
+        if any(model.is_recorded for model in channels):
+            raise ValueError("A measured channel cannot be part of a mixture. Run it on its own.")
         if any(model.doppler_rate or model.lifetime for model in channels):
             raise ValueError("Set doppler_rate and lifetime on the mixture, not on its channels.")
         self._channels, carriers = list(channels), {model.carrier for model in channels}
+        self.has_arrays = any(model.has_arrays for model in channels)
         self.set_motion(doppler_rate, lifetime, carriers.pop() if len(carriers) == 1 else None)
         super().__init__(
             "+".join(model.name for model in channels),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from otfs_torch.arguments import checks
-from otfs_torch.fading.base import ChannelModel, Draw, unit_gains
+from otfs_torch.fading.base import ChannelModel, Draw, held_out, unit_gains
 from otfs_torch.files.records import file_digest
 
 _STRAY_POWER = 0.03  # the share of a channel's power that may change against its Dopplers
@@ -77,13 +77,7 @@ class PathList(ChannelModel):
         if checks.flag("hold_out", hold_out):
             if count < 3:
                 raise ValueError(f"{file} has {count} frame(s). Training needs at least 3.")
-            test = count - max(1, count // 5)
-            validation = test - max(1, count // 10)
-            self._splits = {
-                "train": range(validation),
-                "validation": range(validation, test),
-                "test": range(test, count),
-            }
+            self._splits = held_out(count)
         self.min_delay = float(table.delay.min())
         spread = max(0.0, float(table.delay.max())), float(np.abs(table.doppler).max())
         super().__init__(Path(file).stem, *spread)

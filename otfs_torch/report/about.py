@@ -3,6 +3,14 @@
 from otfs_torch.link.link import Link
 
 
+def _hertz(value: float) -> str:
+    return f"{value / 1e3:g} kHz" if value >= 1e3 else f"{value:g} Hz"
+
+
+def _seconds(value: float) -> str:
+    return f"{value * 1e3:.3g} ms" if value >= 1e-3 else f"{value * 1e6:.3g} µs"
+
+
 def about_link(link: Link, channel: str) -> dict[str, str]:
     """A link under headings, with the grid's resolution beside the channel's spread."""
     grid, spread, layout = link.grid, link.spread, link.layout
@@ -25,11 +33,11 @@ def about_link(link: Link, channel: str) -> dict[str, str]:
         parts.append(f"{link.code.rate:g}-rate {type(link.code).__name__} code")
     return {
         "Link": ", ".join(parts),
-        "Grid": f"{grid.delay_bins} × {grid.doppler_bins} at {grid.spacing / 1e3:g} kHz",
+        "Grid": f"{grid.delay_bins} × {grid.doppler_bins} at {_hertz(grid.spacing)}",
         "Pilots": f"{pilots}; overhead {link.overhead:.1%}",
         "Channel": channel,
-        "Delay": f"resolution {grid.delay_resolution * 1e6:.3g} µs, spread "
-        f"{link.max_delay * 1e6:.3g} µs ({spread.max_delay:.2f} bins)"
+        "Delay": f"resolution {_seconds(grid.delay_resolution)}, spread "
+        f"{_seconds(link.max_delay)} ({spread.max_delay:.2f} bins)"
         + unresolved(spread.max_delay, "delay"),
         "Doppler": f"resolution {step:.4g} Hz, spread "
         f"{width * step:.4g} Hz ({width:.2f} bins)" + unresolved(width, "Doppler"),

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from otfs_torch.arguments import checks
-from otfs_torch.fading.base import ANTENNA_GAINS, ChannelModel, Draw
+from otfs_torch.fading.base import ChannelModel, Draw, with_antennas
 from otfs_torch.linalg.tensors import phasor, power
 from otfs_torch.link.link import Link
 from otfs_torch.runtime.memo import Memo
@@ -38,6 +38,10 @@ def screening_factor(screening: bool | int, source: FrameSource) -> int:
     checks.whole("screening", factor, 2, _LARGEST_FACTOR)
     if not isinstance(source, Simulator):
         raise ValueError("screening draws its own channels, so it cannot use saved frames.")
+    if source.channel.is_recorded:
+        raise ValueError(
+            "screening draws many more channels than a measured file has. Turn it off."
+        )
     if timeline_of(source).sequence > 1 or (timeline_of(source) and source.channel.lifetime):
         raise ValueError("screening looks at one instant. Use sequence=1, without a lifetime.")
     return int(factor)
@@ -105,11 +109,8 @@ class Screened(ChannelModel):
         """The source's channels at `indices`, with gains [count, rx, tx, P]."""
         source, link = self._source, self._source.link
         draws = source.channel.draw_many(rng, split, indices)
-        gain = draws.gain[None, None]
-        if link.has_antennas:
-            antennas = link.rx_antennas, link.tx_antennas
-            gain = ANTENNA_GAINS[source.antenna_gains](rng, draws, *antennas)
-        return replace(draws, gain=np.moveaxis(gain, 2, 0).astype(complex))
+        gain = with_antennas(rng, draws, source.antenna_gains, link.rx_antennas, link.tx_antennas)
+        return replace(draws, gain=gain.astype(complex))
 
     def _chosen(self, split: str, number: int) -> _Block:
         source, count = self._source, _BLOCK * self._factor

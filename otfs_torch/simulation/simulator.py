@@ -14,7 +14,8 @@ from otfs_torch.arguments import checks
 from otfs_torch.arguments.options import first_to_define
 from otfs_torch.core.constellations import QAM
 from otfs_torch.core.transforms import dzt
-from otfs_torch.fading.base import ANTENNA_GAINS, ChannelModel, Draw, padded
+from otfs_torch.fading.base import ANTENNA_GAINS, ChannelModel, Draw, padded, with_antennas
+from otfs_torch.fading.measured import Measured
 from otfs_torch.fading.motion import Motion
 from otfs_torch.fading.path_list import PathList
 from otfs_torch.impairments.base import Impairment, Offset, checked
@@ -58,7 +59,8 @@ class Simulator:
         seed: a whole number from zero. No global random state is read or written.
         whole_bins: "none", "delay", "doppler" or "both": what to round to whole bins. Nothing
             else about the draw changes.
-        antenna_gains: "independent", or "array" for uniform linear arrays at random angles.
+        antenna_gains: "independent", or "array" for uniform linear arrays at random angles. A model
+            with arrays of its own, such as `CDL`, always counts as "array".
         dtype: complex64 or complex128.
         impairments: a radio's faults. Those of each side act in the order given.
         pilot_lead: send a separate pilot this many frames before its data. With 0 they share one
@@ -92,12 +94,21 @@ class Simulator:
         self.seed = checks.whole("seed", seed, 0)
         self.whole_bins = checks.choice("whole_bins", whole_bins, WHOLE_BINS)
         self.antenna_gains = checks.choice("antenna_gains", antenna_gains, ANTENNA_GAINS)
+        if channel.has_arrays:  # so that the bounds know of it
+            self.antenna_gains = "array"
         self.dtype = checks.choice("dtype", dtype, (torch.complex64, torch.complex128))
         self.impairments = checked(impairments, link.waveform)
         self.timeline = Timeline(link, pilot_lead, sequence, pilot_every)
         self._check_impairments()
         if isinstance(channel, PathList):
             channel.check_motion(self.timeline.time_at, sequence, 1 / link.grid.delay_resolution)
+        if isinstance(channel, Measured):
+            if whole_bins != "none":
+                raise ValueError(
+                    f"whole_bins={whole_bins} cannot round a measured channel, whose paths make up "
+                    "its response only together. Use whole_bins=none."
+                )
+            channel.check(self.timeline.usage)
         late = sum(x.latest for x in self.impairments if isinstance(x, Offset))
         link.waveform.check_delay(f"{channel.name}'s delay", channel.max_delay + late)
         if channel.min_delay < -link.grid.delay_resolution:
@@ -154,6 +165,19 @@ class Simulator:
             )
         return drawn
 
+    def origin(self, number: int, split: str = "test") -> tuple[int, float]:
+        """Where frame `number` of a `Measured` channel lies in its file.
+
+        That is the record's number, and the seconds from the record's first snapshot to the time
+        zero of the frame's paths.
+        """
+        if not isinstance(self.channel, Measured):
+            raise TypeError(f"{self.name} is no measured channel, so its frames have no origin.")
+        index, position = divmod(number, self.timeline.sequence)
+        rng = self._rng(checks.choice("split", split, SPLITS), 0, index)
+        record, start, _ = self.channel.place(self.timeline.usage, rng, split, index)
+        return record, start + self.timeline.time_at(position)
+
     def _coded(self, bits: Tensor, numbers: Sequence[int]) -> dict[str, Tensor]:
         """The `message` that leads each frame's random `bits`, and its codewords as `bits`."""
         timeline = timeline_of(self)
@@ -184,9 +208,8 @@ class Simulator:
 
     def _on_link(self, draw: Draw, rng: np.random.Generator) -> Draw:
         """`draw` with gains [rx, tx, P], and rounded as `whole_bins` says."""
-        link, gain = self.link, draw.gain if draw.gain.ndim == 3 else draw.gain[None, None]
-        if link.has_antennas and draw.gain.ndim == 1:  # a screened draw has its own
-            gain = ANTENNA_GAINS[self.antenna_gains](rng, draw, link.rx_antennas, link.tx_antennas)
+        link = self.link
+        gain = with_antennas(rng, draw, self.antenna_gains, link.rx_antennas, link.tx_antennas)
         delay, doppler = round_to_bins(draw.delay, draw.doppler, link.waveform, self.whole_bins)
         delay, doppler = delay.astype(float), doppler.astype(float)
         return replace(draw, gain=gain.astype(complex), delay=delay, doppler=doppler)
@@ -202,6 +225,9 @@ class Simulator:
     def _paths_at(self, split: str, index: int, position: int, earlier: float = 0.0) -> Draw:
         """A sequence's paths at the time of the frame at `position`, or `earlier` by seconds."""
         timeline, channel = timeline_of(self), self.channel
+        if isinstance(channel, Measured):
+            rng, time = self._rng(split, 0, index), self.timeline.time_at(position) - earlier
+            return self._on_link(channel.replay(self.timeline.usage, rng, split, index, time), rng)
         if not timeline:
             return self._generation(split, index)
         drifts = (self.whole_bins not in (axis, "both") for axis in ("delay", "doppler"))

@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from otfs_torch.arguments import checks
+from otfs_torch.fading.base import Usage
 from otfs_torch.link.frame_links import without_pilot
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Timing
@@ -130,6 +132,21 @@ class Timeline:
         first = min(pilot[0] * step - self.lead, data[0] * step)
         latest_pilot = self.time_at(last - last % self.pilot_every) - self.lead
         return first, max(self.time_at(last) + data[-1] * step, latest_pilot + pilot[-1] * step)
+
+    @cached_property
+    def usage(self) -> Usage:
+        """What these sequences ask of a channel."""
+        link, waveform = self.link, self.link.waveform
+        times = torch.cat([waveform.sample_times, link.layout.waveform.sample_times])
+        first, last = float(times.min()), float(times.max())
+        return Usage(
+            (link.rx_antennas, link.tx_antennas),
+            1 / link.grid.delay_resolution,
+            waveform.band_centre,
+            waveform.expansion,
+            (first, last),
+            (first - self.lead, last + self.time_at(self.sequence - 1)),
+        )
 
     def timing(self, position: int) -> Timing:
         positions = position, max(position - 1, 0), position - position % self.pilot_every

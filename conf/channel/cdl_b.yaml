@@ -1,0 +1,6 @@
+# 3GPP CDL-B at 300 ns, 500 km/h and 4 GHz: 23 clusters of 20 rays.
+_target_: otfs_torch.fading.CDL
+profile: cdl_b
+delay_spread: 300.0e-9
+speed_kmh: 500
+carrier: 4.0e+9
