@@ -111,6 +111,50 @@ def test_a_sounders_subcarriers_give_the_channel_between_them_too(tmp_path):
     assert error_db(spectrum(source.draw(4), 3, times, band)[0, 0], expected) < -50
 
 
+def sounded(times, frequencies):
+    delays = np.array([0, 0.4, 1.1, 1.9, 2.6, 3.3]) * 1e-3
+    return fading_taps(times) @ np.exp(-2j * np.pi * delays[:, None] * frequencies)
+
+
+def test_subcarriers_in_fft_order_are_refused_until_that_is_stated(tmp_path):
+    H = sounded(np.arange(400) / 16, np.fft.fftfreq(128, 1 / 1280))
+    np.savez(file := tmp_path / "fft.npz", H=H, fs_t=16, df=10)
+    with pytest.raises(ValueError, match="fft_order=true"):
+        Measured(file)
+    source = replaying(Measured(file, fft_order=True, normalize="none"))
+    times, band = np.linspace(0, 0.5, 5), np.linspace(-500, 500, 21)
+    expected = sounded(times + source.origin(1)[1], band)
+    assert error_db(spectrum(source.draw(2), 1, times, band)[0, 0], expected) < -50
+
+
+def test_guards_and_a_null_at_dc_count_as_not_measured(tmp_path):
+    bins = np.arange(128) - 64
+    H = sounded(np.arange(400) / 16, 10.0 * bins) * (bins != 0)
+    np.savez(tmp_path / "wide.npz", csi=H * (abs(bins) < 56), fs_t=16, df=10)
+    np.savez(tmp_path / "narrow.npz", csi=H * (abs(bins) < 40), fs_t=16, df=10)
+    source = replaying(channel := Measured(tmp_path / "wide.npz", normalize="none"))
+    times, band = np.linspace(0, 0.5, 5), np.linspace(-500, 500, 21)
+    expected = sounded(times + source.origin(1)[1], band) * np.exp(
+        2j * np.pi * band * channel.first_delay
+    )
+    assert error_db(spectrum(source.draw(2), 1, times, band)[0, 0], expected) < -50
+    with pytest.raises(ValueError, match="too narrow: it covers 790 Hz"):
+        replaying(Measured(tmp_path / "narrow.npz"))
+
+
+def test_taps_that_wrap_round_are_refused_until_their_precursors_are_stated(tmp_path):
+    h = np.roll(np.pad(fading_taps(np.arange(400) / 16), [(0, 0), (0, 58)]), -2, 1)
+    with pytest.raises(ValueError, match="precursors, the number"):
+        Measured(file := watermark(tmp_path, h=h))
+    channel = Measured(file, precursors=16)
+    assert (channel.first_delay, channel.max_delay) == pytest.approx((-2e-3, 5e-3))
+
+
+def test_a_line_of_sight_does_not_make_all_frames_one_channel(tmp_path):
+    h = fading_taps(np.arange(960) / 16, fastest=1.0) + np.eye(6)[0] * 1.3
+    assert len(replaying(Measured(watermark(tmp_path, h=h))).draw(64).identity.unique()) > 10
+
+
 def test_a_sequence_and_its_leading_pilot_each_meet_the_filter_of_their_own_time(tmp_path):
     channel = Measured(watermark(tmp_path), normalize="none")
     assert (channel.first_delay, channel.max_delay) == pytest.approx((3e-3, 5e-3))
@@ -278,6 +322,7 @@ def test_a_long_file_is_read_in_pieces_and_survives_pickling(tmp_path, monkeypat
         ({"cfr": np.ones((9, 9))}, {}, "Name it with channel.array"),
         ({"h": np.full((90, 6), np.nan)}, {}, "not finite"),
         ({"h": np.zeros((90, 6))}, {}, "zero throughout"),
+        ({"h": np.ones((90, 6)), "h_imag": np.ones((90, 6))}, {}, "Save one complex array"),
         ({"fs_t": np.ones(3)}, {}, "Set channel.time_rate"),
         ({}, {"time_rate": "rate"}, "time_rate=rate is no number"),
         ({}, {"array": "g"}, "array=g is no array"),

@@ -143,6 +143,12 @@ def test_a_response_that_does_not_fit_its_axes_is_refused(changes, words):
         ot.Paths.from_response(**usual | changes, max_doppler=500)
 
 
+def test_a_filter_that_is_faster_than_stated_gives_a_warning():
+    times = torch.linspace(0, 1e-3, 200, dtype=torch.float64)
+    with pytest.warns(UserWarning, match="Raise max_doppler"):
+        ot.Paths.from_response(band_limited(times, 9000, 3), times, whole_delays(3), 1000)
+
+
 def test_uneven_delays_have_no_sinc():
     with pytest.raises(ValueError, match="even steps"):
         ot.Paths([1.0], [0.0], [0.0]).response([0.0], [0, 1e-6, 3e-6])

@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for aero_mmle, from `make tune`.
 tuning:
+  bem: {basis: exponential, oversampling: 4, spare_sequences: 2, spare_taps: 8}
   focuss: {norm: 0.1, regularisation: 1.0}
   mmle_tuned: {max_paths: 40}
   newton: {margin: 6.0}

@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for afdm, from `make tune`.
 tuning:
+  bem: {basis: exponential, oversampling: 4, spare_sequences: 2}
   focuss: {regularisation: 0.5}
   newton: {margin: 1.0}
   omp: {ridge: 1.0}

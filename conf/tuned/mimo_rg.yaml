@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for mimo_rg, from `make tune`.
 tuning:
+  bem: {basis: exponential, oversampling: 1, spare_sequences: 2}
   focuss: {norm: 0.1, regularisation: 1.0}
   newton: {margin: 6.0}
   omp: {margin: 3.5}

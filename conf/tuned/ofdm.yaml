@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for ofdm, from `make tune`.
 tuning:
+  bem: {basis: exponential, oversampling: 4, spare_sequences: 2}
   focuss: {regularisation: 1.0}
   newton: {margin: 1.0}
   omp: {margin: 0.0, ridge: 1.0}

@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for otfs_vs_ofdm, from `make tune`.
 tuning:
+  bem: {basis: exponential, oversampling: 4, spare_sequences: 2}
   focuss: {regularisation: 1.0}
   newton: {margin: 1.0}
   offgrid_sbl: {max_paths: 48}

@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for rrc, from `make tune`.
 tuning:
+  bem: {basis: slepian, oversampling: 2, spare_sequences: 0}
   focuss: {regularisation: 1.0}
   mmle_tuned: {noise_stop: 10.0}
   offgrid_sbl: {max_paths: 24, sparsity: 100.0}

@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for sinc, from `make tune`.
 tuning:
+  bem: {basis: slepian, oversampling: 2, spare_sequences: 0}
   focuss: {regularisation: 1.0}
   offgrid_sbl: {max_paths: 8}
   omp: {ridge: 1.0}

@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for zak_hybrid, from `make tune`.
 tuning:
+  bem: {basis: exponential, oversampling: 4, spare_sequences: 2, spare_taps: 8}
   focuss: {norm: 0.1, regularisation: 0.5}
   mmle_tuned: {max_paths: 40, noise_stop: 0.0}
   offgrid_sbl: {max_paths: 48}

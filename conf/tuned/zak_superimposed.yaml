@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for zak_superimposed, from `make tune`.
 tuning:
+  bem: {basis: exponential, oversampling: 4, spare_sequences: 2}
   focuss: {regularisation: 1.0}
   offgrid_sbl: {max_paths: 8}
   omp: {ridge: 1.0}

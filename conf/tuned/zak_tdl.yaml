@@ -1,6 +1,7 @@
 # @package _global_
 # The baselines' options for zak_tdl, from `make tune`.
 tuning:
+  bem: {spare_taps: 8}
   focuss: {norm: 0.1, regularisation: 0.5}
   mmle_tuned: {max_paths: 40, noise_stop: 0.0}
   newton: {margin: 1.0}

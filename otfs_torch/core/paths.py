@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.core.responses import as_tones, sampled_response, seconds
+from otfs_torch.core.responses import as_tones, sampled_response, seconds, warn_of_misfit
 from otfs_torch.linalg.tensors import complex_dtype, phasor, side_by_side
 
 
@@ -91,9 +91,10 @@ class Paths:
             delays: the seconds [delay] of the taps, or [..., delay] for each channel's own.
             max_doppler, min_doppler: h has no Dopplers beyond these, in hertz. The lower limit is
                 by default −`max_doppler`.
-            ridge: the power of the noise in h, over that of a tap. With zero, noisy snapshots give
-                huge gains that cancel at the snapshots, and nowhere else.
-            has_antennas, is_estimate: as for `Paths`.
+            ridge: the power of the noise in h, over that of a tap. With zero, a few noisy
+                snapshots give huge gains that cancel at the snapshots, and nowhere else.
+            has_antennas, is_estimate: as for `Paths`. Unless h is an estimate, a warning tells if
+                the paths miss much of it.
 
         Example:
             Eight snapshots of one turning tap give its value in between:
@@ -106,6 +107,8 @@ class Paths:
         """
         h = _as_tensor(h, torch.complex64)
         amplitudes, doppler = as_tones(h, times, max_doppler, min_doppler, ridge)
+        if not is_estimate:
+            warn_of_misfit(h, times, amplitudes, doppler, ridge)
         delays, taps = seconds("delays", delays, h.device), h.shape[-1]
         if delays.shape[-1] != taps or (has_antennas and h.ndim < 4):
             axes = "..., rx, tx" if has_antennas else "..."

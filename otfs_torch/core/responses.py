@@ -1,17 +1,19 @@
 """Time-varying filters h[..., time, delay] as sums of paths, and paths as such filters."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from otfs_torch.arguments import checks
-from otfs_torch.linalg.tensors import any_true, complex_dtype, phasor, sinc, without_autocast
-from otfs_torch.linalg.tones import tone_fit
+from otfs_torch.linalg.tensors import any_true, complex_dtype, phasor, power, sinc, without_autocast
+from otfs_torch.linalg.tones import tone_fit, tones_at
 
 _TONES_A_BIN, _SPARE_BINS = 2, 1
 _ROUNDINGS = 30  # of the filter's precision: less than that is not worth huge gains that cancel
+_MISFIT = 0.03  # of the filter's energy
 _UNEVEN = 1e-3  # of the step between delays
 
 
@@ -58,6 +60,21 @@ def as_tones(
     noise = checks.number("ridge", ridge, 0) + (_ROUNDINGS * torch.finfo(dtype).eps) ** 2
     fit = tone_fit(times, doppler, torch.full_like(doppler, 1 / len(doppler)), noise).to(h.device)
     return (fit @ h.to(fit.dtype)).to(dtype), doppler.to(h.device)
+
+
+@torch.no_grad()
+def warn_of_misfit(
+    h: Tensor, times: Any, amplitudes: Tensor, doppler: Tensor, ridge: float
+) -> None:
+    """Warn if the result of `as_tones` misses far more of `h` than the noise `ridge` explains."""
+    fitted = tones_at(seconds("times", times, h.device), doppler).to(amplitudes) @ amplitudes
+    missed = power(h - fitted).sum() / power(fitted).sum().clamp_min(1e-30)
+    if any_true(missed > _MISFIT + 2 * ridge):
+        warnings.warn(
+            f"The paths miss {10 * missed.log10():.0f} dB of h. Raise max_doppler, or check that "
+            "times holds each row's seconds. If that is noise, give its power as ridge.",
+            stacklevel=4,
+        )
 
 
 @without_autocast

@@ -13,7 +13,8 @@ from otfs_torch.link.link import Link
 from otfs_torch.link.spread import covering
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.lattices import MOST_POINTS
-from otfs_torch.sensing.solvers.fit import Fit, by_antenna, ridge_gains
+from otfs_torch.sensing.solvers.fit import Fit, by_antenna
+from otfs_torch.sensing.solvers.ridge import Ridge
 
 _TIMES_A_TONE = 8  # at which the Slepian sequences are found
 _FAINTEST = 1e-5  # of the first sequence's amplitude: a fainter one holds nothing of the band
@@ -112,6 +113,7 @@ class BEM(PathEstimator):
         doppler, amplitudes = (
             _slepians(link, spare_sequences) if is_slepian else _exponentials(link, oversampling)
         )
+        self._key = "basis", basis, oversampling, spare_sequences, spare_taps
         self._delay = delays.tile(len(doppler))[None]
         self._doppler = doppler.repeat_interleave(len(delays))[None]
         self._amplitudes = amplitudes / len(delays) ** 0.5
@@ -122,9 +124,13 @@ class BEM(PathEstimator):
         amplitudes = self._amplitudes.to(dictionary.like)
 
         atoms, values = measurement.with_atoms(delay, doppler)
-        by_tone = atoms.flatten(1).unflatten(1, (len(amplitudes), -1))
-        matrix = (amplitudes.mT @ by_tone).reshape(len(atoms), -1, atoms.shape[-1])
-        coefficients = ridge_gains(matrix, values, self.ridge * measurement.noise)
+
+        def regression() -> Ridge:
+            by_tone = atoms.flatten(1).unflatten(1, (len(amplitudes), -1))
+            return Ridge((amplitudes.mT @ by_tone).reshape(len(atoms), -1, atoms.shape[-1]))
+
+        ridge = self.ridge * measurement.noise
+        coefficients = dictionary.memo(self._key, regression).gains(values, ridge)
         gains = amplitudes @ coefficients.unflatten(-1, (amplitudes.shape[1], -1))
         run = delay.shape[1] // len(amplitudes)
         return Fit(by_antenna(gains.flatten(-2), tx), delay, doppler, run)

@@ -68,13 +68,15 @@ class Rounds:
     """Up to `most` rounds with the `linear` detector, and then up to `most` with `detector`.
 
     The first rounds are linear, since a stronger detector behind a poor estimate locks on to its
-    own errors. `estimator` makes the M step.
+    own errors. `estimator` makes the M step. A frame leaves the later rounds at once if `detector`
+    hardly changes its symbols, but with `is_patient` it always gets a second such round.
     """
 
     estimator: PathEstimator
     linear: Detector
     detector: Detector
     most: int
+    is_patient: bool = False
 
     def settle(
         self, start: Fit, first: Fit, seen: Observation, from_pilot: Callable[[Observation], Fit]
@@ -119,7 +121,7 @@ class Rounds:
         never = torch.full_like(symbols.errors.power, torch.inf)
         linear = _Stage(self.linear, cautious.noise_var, is_last=False)
         fit, symbols = self._repeated(linear, fit, symbols, never, cautious)
-        before = symbols.errors.power
+        before = never if self.is_patient else symbols.errors.power
         if len(frames := indices_of(are_unsure(symbols, cautious))):
             strong = self._symbols(self.detector, fit[frames], cautious.of_frames(frames))
             symbols = symbols.overwritten(frames, strong)

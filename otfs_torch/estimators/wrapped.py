@@ -16,7 +16,8 @@ from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Timing, with_one_batch_axis
 from otfs_torch.sensing.dictionary import Measurement
 from otfs_torch.sensing.measure import AidedObservation
-from otfs_torch.sensing.solvers.fit import Fit, by_antenna, ridge_gains
+from otfs_torch.sensing.solvers.fit import Fit, by_antenna
+from otfs_torch.sensing.solvers.ridge import Ridge
 
 
 class _Wrapped(PathEstimator):
@@ -65,7 +66,7 @@ class _Wrapped(PathEstimator):
             )
         delay, doppler = own.delay.detach(), own.doppler.detach()
         atoms, values = measurement.with_atoms(delay, doppler)
-        gains = ridge_gains(atoms.flatten(1, 2), values, delay.shape[-1] * measurement.noise)
+        gains = Ridge(atoms.flatten(1, 2)).gains(values, delay.shape[-1] * measurement.noise)
         return Fit(by_antenna(gains, self.link.tx_antennas), delay, doppler, own.run)
 
 

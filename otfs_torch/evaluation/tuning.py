@@ -27,6 +27,10 @@ def _grids(*values: int | None) -> list[Options]:
     return [{"delay_oversampling": n, "doppler_oversampling": n} for n in values]
 
 
+def _basis(basis: str, oversampling: int = 2, spare_sequences: int = 2) -> Options:
+    return {"basis": basis, "oversampling": oversampling, "spare_sequences": spare_sequences}
+
+
 _GRIDS = _grids(1, None)
 _PURSUIT = [_each("margin", 0.0, 1.5, 3.5, 6.0), _each("ridge", 0.0, 1.0, 8.0, 64.0)]
 _SBL = [_GRIDS, _each("noise_scale", 1.0, 1.5, 3.0, 8.0), _each("iterations", 10, 20)]
@@ -41,8 +45,8 @@ SEARCH: dict[str, Space] = {
     "wiener": [_GRIDS],
     "bem": [
         [
-            *({"basis": "exponential", "oversampling": x} for x in (1, 2, 4)),
-            *({"basis": "slepian", "spare_sequences": x} for x in (0, 2, 4)),
+            *(_basis("exponential", oversampling=x) for x in (1, 2, 4)),
+            *(_basis("slepian", spare_sequences=x) for x in (0, 2, 4)),
         ],
         _each("spare_taps", 0, 1, 2, 4, 8),
         _each("ridge", 0.0, 1.0, 8.0, 64.0),

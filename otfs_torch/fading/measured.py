@@ -55,9 +55,11 @@ class Measured(ChannelModel):
         delays: the name of the paths' delays in seconds, for an axis "path".
         time_rate, delay_rate, spacing: the snapshots a second, the taps a second of delay, and the
             hertz between subcarriers. Each is a number, or the name of a variable of the file.
+        precursors: how many of the last taps belong before the first, as after an inverse DFT.
+        fft_order: whether the subcarriers start at the carrier. By default they rise in frequency.
         max_doppler: in hertz, in place of the Dopplers that are found.
-        loss_db: the spread may leave out this share of the power, such as −30. By default it is −60
-            where that widens the spread little, and −30 otherwise.
+        loss_db: the spread may leave out this share of the power, such as −30. By default it is
+            −60, or −30 along an axis where −60 would make the spread about twice as wide.
         normalize: "file" gives the whole file unit mean power, which keeps its fades. "sequence"
             gives that to the first frame of each sequence. "none" keeps the file's own scale.
         hold_out: keep the file's last fifth for the test and the tenth before it for validation,
@@ -89,6 +91,8 @@ class Measured(ChannelModel):
         time_rate: float | str | None = None,
         delay_rate: float | str | None = None,
         spacing: float | str | None = None,
+        precursors: int | None = None,
+        fft_order: bool | None = None,
         max_doppler: float | None = None,
         loss_db: float | None = None,
         normalize: str = "file",
@@ -103,8 +107,10 @@ class Measured(ChannelModel):
         loss = None if loss_db is None else 10 ** (checks.number("loss_db", loss_db, -80, -10) / 10)
         if max_doppler is not None:
             checks.number("max_doppler", max_doppler, 0)
-        path, given = Path(file).expanduser(), (array, axes, delays, time_rate, delay_rate, spacing)
-        self._file = ResponseFile(path, Layout(*given))
+        if fft_order is not None:
+            checks.flag("fft_order", fft_order)
+        given = Layout(array, axes, delays, time_rate, delay_rate, spacing, precursors, fft_order)
+        self._file = ResponseFile(path := Path(file).expanduser(), given)
         self._survey = survey = survey_of(self._file, loss, max_doppler)
         self._parts = self._split(checks.flag("hold_out", hold_out))
         self.file_digest, self.first_delay = file_digest(path), float(survey.delays.low)
@@ -119,14 +125,21 @@ class Measured(ChannelModel):
         file, layout = self._file, self._file.layout
         band = "" if file.bandwidth == math.inf else f", over {file.bandwidth:g} Hz"
         whose = f" ({layout.source} layout)" if layout.source else ""
-        put_back = [*filter(None, [file.phase]), *(["f_resamp"] if file.stretch else [])]
+        remarks = [
+            f"{name} is put back" for name in (file.phase, file.stretch and "f_resamp") if name
+        ]
+        if not file.is_complex:
+            remarks.append("it is real, so it has no phases")
+        if layout.column == "frequency":
+            remarks.append(f"its subcarriers {'are in FFT order' if layout.fft_order else 'rise'}")
+        if nulls := int((~file.is_measured).sum()):
+            remarks.append(f"{nulls} of them are zero, and count as not measured")
         return (
             f"{file.path}: read {layout.array} {list(file.shape)} as [{','.join(file.axes)}]{whose}"
-            f"{''.join(f', with {name} put back' for name in put_back)}. It has {file.records} "
-            f"record(s) of {file.snapshots / layout.time_rate:.4g} s at {layout.time_rate:g} "
-            f"snapshots a second{band}. Its delays span {self.max_delay:.4g} s from "
-            f"{self.first_delay:.4g} s on, and its Dopplers are {self.min_doppler:.4g} to "
-            f"{self.max_doppler:.4g} Hz."
+            f"{''.join(f'; {remark}' for remark in remarks)}. It has {file.records} record(s) of "
+            f"{file.snapshots / layout.time_rate:.4g} s at {layout.time_rate:g} snapshots a "
+            f"second{band}. Its delays span {self.max_delay:.4g} s from {self.first_delay:.4g} s "
+            f"on, and its Dopplers are {self.min_doppler:.4g} to {self.max_doppler:.4g} Hz."
         )
 
     def _split(self, hold_out: bool) -> dict[str, _Part]:
@@ -178,11 +191,12 @@ class Measured(ChannelModel):
         own, error, stored = np.sum([replay.compared(*place) for place in places], 0)
         if not own:
             raise ValueError(f"{file.path} has no power within the link's band.")
+        count = len(part.records) * stretches
         print(
             f"{file.path}: the paths hold {1 - error / own:.2%} of its energy within the link's "
             f"band (they miss {10 * math.log10(max(error / own, 1e-15)):.0f} dB). The test has "
-            f"{len(part.records) * stretches * slots} different sequence(s), and intervals count "
-            f"{len(part.records) * stretches} stretch(es) as independent.",
+            f"{count * slots} different frames or sequences, which count as {count} independent "
+            f"channel(s){'' if count > 1 else ', so the results have no confidence intervals'}.",
             file=sys.stderr,
         )
         return _Prepared(replay, self._survey.power * own / stored)

@@ -1,7 +1,7 @@
 """Estimation, detection and decoding in one loop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -138,7 +138,9 @@ class Joint(Receiver):
 
     @property
     def _rounds(self) -> Rounds:
-        return Rounds(self.estimator, self._linear, self._strong, self.rounds)
+        # Behind a superimposed pilot, a faded frame's first rounds can gain very slowly.
+        is_patient = not self.link.overhead
+        return Rounds(self.estimator, self._linear, self._strong, self.rounds, is_patient)
 
     def _settled(self, start: Fit, first: Fit, seen: Observation) -> Settled:
         """The rounds of step 2 from the paths `first`, which must improve on `start`."""
@@ -247,7 +249,8 @@ class Joint(Receiver):
             return found
         stuck, now, sbl = found.of_frames(frames), now.of_frames(frames), self._sbl
         first = self._from_pilot(sbl, seen.of_frames(frames))
-        other, symbols = Rounds(sbl, self._linear, self._mild, self.rounds).unchecked(first, now)
+        turbos = replace(self._rounds, estimator=sbl, detector=self._mild)
+        other, symbols = turbos.unchecked(first, now)
         is_ahead = stuck.is_lost | (symbols.variance < stuck.symbols.variance)
         again = self._settled(start[frames], Fit.where(is_ahead, other, stuck.fit), now)
         is_surer = stuck.is_lost | (again.symbols.variance < stuck.symbols.variance)

@@ -20,6 +20,7 @@ _CANDIDATES, _REFINEMENTS = 17, 2
 _UNSEEN = 1e-9  # an eigenvalue below which a band has nothing in a direction
 _ZOOM, _ZOOMS_BELOW = 4, 0.18  # the growth of the stride, and the width that allows it
 _NEAR_ZERO, _NEARLY = 2.0, 3.0  # resolution cells, and times the noise
+_FALLEN = 0.7
 _PAD = 0.5  # resolution cells: the likeliest edges lie a little inside the true ones
 
 
@@ -29,7 +30,7 @@ class Band:
 
     Attributes:
         noise: the share of the power that counts as noise.
-        coherence: about the lag at which the correlation has fallen to a half.
+        coherence: about the lag at which the correlation has fallen by half.
     """
 
     low: float
@@ -85,11 +86,15 @@ def _in_one_window(covariance: np.ndarray, loss: float | None) -> Band:
 
 
 def _coherence(covariance: np.ndarray, noise: float) -> float:
-    """The first lag with a correlation below a half, or where a Gaussian decay would put it."""
+    """The first lag at which the correlation has fallen halfway from one to its lowest value.
+
+    That ignores a steady part, such as a line of sight. Where the correlation hardly falls, it is
+    the lag at which a Gaussian decay would reach a half.
+    """
     lags = np.arange(1, len(covariance))
     correlation = np.array([abs(covariance.diagonal(lag).mean()) for lag in lags]) / (1 - noise)
-    if (correlation < 0.5).any():
-        return float(lags[np.argmax(correlation < 0.5)])
+    if correlation.min() < _FALLEN:
+        return float(lags[np.argmax(correlation < (1 + correlation.min()) / 2)])
     return float(lags[-1] * np.sqrt(np.log(0.5) / np.log(min(correlation.min(), 1 - 1e-12))))
 
 
@@ -106,6 +111,7 @@ def band_of(
     centre: float,
     loss: float | None,
     from_zero: bool = False,
+    goes_on: bool = False,
 ) -> Band:
     """The band in cycles a sample, within `WIDEST` around `centre`.
 
@@ -116,6 +122,7 @@ def band_of(
         centre: in cycles a sample.
         loss: the share of the power that may be left out. By default one of `LOSSES`.
         from_zero: start the band at exactly zero, if it starts near there and loses nothing by it.
+        goes_on: whether the function is also needed beyond those samples.
     """
     stride = 1
     while True:
@@ -128,7 +135,7 @@ def band_of(
         if found.high - found.low > _ZOOMS_BELOW or further <= stride:
             break
         stride, centre = further, (low + high) / 2
-    pad = _PAD / (size * stride) if samples > size * stride else 0.0
+    pad = _PAD / (size * stride) if goes_on or samples > size * stride else 0.0
     coherence = stride * _coherence(covariance, min(found.noise, 0.5))
     is_near_zero = from_zero and abs(low) * size * stride < _NEAR_ZERO and high >= 0
     if is_near_zero and _holds(covariance, Band(0.0, high * stride, found.noise)):

@@ -1,5 +1,6 @@
 """Finds the responses in a file, their axes and their rates, by its layout or by given names."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +15,7 @@ COLUMNS = ("delay", "frequency", "path")  # what a snapshot may be a function of
 _AXES = ("record", "rx", "tx", "time", *COLUMNS)
 _SIONNA = ("record", "record", "rx", "record", "tx", "path", "time")
 _FREQUENCY_RESPONSES = ("cfr", "csi", "h_freq", "h_f", "frequency_response")
+_IMAGINARY = re.compile(r"imag|[._]im$", re.IGNORECASE)
 # The usual names of each quantity, and of one over it.
 _NAMES = {
     "time_rate": (
@@ -38,6 +40,8 @@ class Layout:
         array, delays: the names of the responses, and of the delays of an axis "path".
         axes: the meaning of each of the responses' axes.
         time_rate, delay_rate, spacing: in hertz. At first, each may be a variable's name.
+        precursors: how many of the last taps belong before the first, if the user has said.
+        fft_order: whether the subcarriers start with the carrier, if the user has said.
         source: whose layout it is, or nothing if the user has stated the axes.
     """
 
@@ -47,6 +51,8 @@ class Layout:
     time_rate: Any = None
     delay_rate: Any = None
     spacing: Any = None
+    precursors: int | None = None
+    fft_order: bool | None = None
     source: str = ""
 
     @property
@@ -161,8 +167,16 @@ def layout_of(file: Path, contents: Contents, given: Layout) -> Layout:
         )
     if not np.prod(array.shape):
         raise ValueError(f"{file}: {name} {list(array.shape)} is empty.")
-    layout = Layout(name, _checked_axes(axes, name, array), source=source)
-    layout = replace(layout, time_rate=_rate(file, contents, "time_rate", given.time_rate))
+    axes = _checked_axes(axes, name, array)
+    other = next((x for x in contents.arrays if x != name and _IMAGINARY.search(x)), None)
+    if other and not with_axes(array, len(axes)).is_complex:
+        raise ValueError(
+            f"{file}: {name} is real, and {other} lies beside it. Save one complex array."
+        )
+    time_rate = _rate(file, contents, "time_rate", given.time_rate)
+    layout = Layout(
+        name, axes, None, time_rate, None, None, given.precursors, given.fft_order, source
+    )
     if layout.column == "path":
         return replace(
             layout, delays=named_array(file, contents, "delays", given.delays or "tau")[0]

@@ -124,6 +124,7 @@ class Replay:
         their frequencies."""
         frequencies = torch.from_numpy(self._file.positions(0))
         is_kept = frequencies.abs() <= self._band / 2 + spare * self._file.layout.spacing
+        is_kept &= torch.from_numpy(self._file.is_measured)
         frequencies = frequencies[is_kept]
         return frequencies, values[..., is_kept] * phasor(frequencies * self._survey.delays.low)
 

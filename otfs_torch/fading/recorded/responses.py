@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from otfs_torch.arguments import checks
 from otfs_torch.fading.recorded.layouts import Layout, full_name, layout_of, with_axes
 from otfs_torch.files.arrays import Array, open_arrays
 from otfs_torch.runtime.memo import Memo
 
+_LOOKED_AT = 16  # snapshots, for the subcarriers that are zero
 _PHASES = ("phi_hat", "theta_hat")  # with a drift of the delays, and without
 
 
@@ -24,6 +26,8 @@ class ResponseFile:
         shape: that of its array of responses.
         records, snapshots, columns: how many it has, the last two in each record.
         antennas: (rx, tx).
+        is_complex: whether the responses are stored with an imaginary part.
+        is_measured: [columns], false for subcarriers that are zero, such as guards.
         phase: the name of a phase that was taken out of the responses, if there is one.
         carrier: in hertz, if the file states one.
         stretch: the share by which the signal's time was stretched before the file was made.
@@ -48,6 +52,14 @@ class ResponseFile:
         self.snapshots, self.columns = sizes["time"], sizes[layout.column]
         self.antennas = sizes.get("rx", 1), sizes.get("tx", 1)
         self._path_delays = self._read_delays() if layout.delays else None
+        self.is_complex = self._responses.is_complex
+        self._shift = (layout.precursors or 0) if layout.column == "delay" else 0
+        checks.whole("precursors", self._shift, 0, self.columns - 1)
+        self.is_measured = np.ones(self.columns, bool)
+        if layout.column == "frequency":
+            self._shift = self.columns // 2 if layout.fft_order else 0
+            some = range(0, self.snapshots, max(1, self.snapshots // _LOOKED_AT))
+            self.is_measured = self.read(0, some).any((0, 1, 2))
         if self.drifts and not self.carrier:
             raise ValueError(f"{path} has a drift of its delays, but no carrier fc to scale it by.")
 
@@ -96,14 +108,17 @@ class ResponseFile:
         if self._path_delays is not None:
             return self._path_delays[record].astype(float)
         if self.layout.column == "delay":
-            return np.arange(self.columns) / self.layout.delay_rate
+            return (np.arange(self.columns) - self._shift) / self.layout.delay_rate
         return (np.arange(self.columns) - self.columns // 2) * self.layout.spacing
 
     @property
     def bandwidth(self) -> float:
-        """The hertz over which the responses are known."""
+        """The hertz around the carrier over which the responses are known."""
         if self.layout.column == "frequency":
-            return self.columns * self.layout.spacing
+            used = np.flatnonzero(self.is_measured) - self.columns // 2
+            return (
+                min(1 - 2 * used.min(initial=0), 2 + 2 * used.max(initial=0)) * self.layout.spacing
+            )
         return self.layout.delay_rate or math.inf
 
     def read(self, record: int, snapshots: range) -> np.ndarray:
@@ -121,6 +136,7 @@ class ResponseFile:
         ]
         values = np.moveaxis(values, kept, range(-len(kept), 0))
         values = values.reshape(*self.antennas, len(snapshots), self.columns)
+        values = np.roll(values, self._shift, -1)
         if self._path_delays is not None:
             values = np.where(self._path_delays[record] >= 0, values, 0)
         return self._finite(values, self.layout.array, snapshots)

@@ -22,7 +22,9 @@ _FEWEST_SAMPLES = 4
 _ALIASED = 0.05  # the share of the power as noise, beyond which aliasing would not show
 _PLATEAU, _BELOW_PEAK, _ABOVE_FLOOR = 1.5, 0.01, 2.0  # what a floor of noise in the taps looks like
 _AFFORDABLE, _AFFORDABLE_TAPS = 1.5, 8  # how much longer the filter of the lower loss may be
-_EVEN = 0.5  # of the most evenness that a profile of power can have
+_FLAT = 0.5
+_WRAPS_FROM, _DIP = 16, 0.1  # columns, and how far the power between two ends must fall
+_BREAK = 3.0  # times the energy of the steps beside it
 _LONG_TAIL = 0.1  # of the delay period: a response lies more behind its mean delay than before
 _DRIFT_SECONDS = 2.0  # the spread has room for so long a drift
 
@@ -65,19 +67,19 @@ def _pieces(file: ResponseFile, stride: int = 1) -> Iterator[np.ndarray]:
             yield file.read(record, window)
 
 
-def _evenness(power: np.ndarray) -> float:
+def _flatness(power: np.ndarray) -> float:
     """One for a flat profile, and 1 / its length for a single peak."""
     return power.sum() ** 2 / (len(power) * np.square(power).sum())
 
 
 def _check_order(file: ResponseFile, by_time: np.ndarray, by_delay: np.ndarray) -> None:
-    """Refuse a power that is even over delay and not over time, which shows swapped axes."""
-    over_delay = _evenness(by_delay)
-    if file.layout.source and over_delay > _EVEN and _evenness(by_time) < _EVEN * over_delay:
+    """Refuse a power that is flat over delay and not over time, which shows swapped axes."""
+    over_delay = _flatness(by_delay)
+    if file.layout.source and over_delay > _FLAT and _flatness(by_time) < _FLAT * over_delay:
         swapped = [{"time": "delay", "delay": "time"}.get(axis, axis) for axis in file.axes]
         raise ValueError(
             f"The axes of {file.layout.array} {list(file.shape)} in {file.path} are in doubt. In "
-            f"{file.layout.source} layout they are [{','.join(file.axes)}], but its power is even "
+            f"{file.layout.source} layout they are [{','.join(file.axes)}], but its power is flat "
             f"over delay and not over time. Set channel.axes=[{','.join(swapped)}] if they are "
             "swapped, or state the usual order."
         )
@@ -101,21 +103,57 @@ def _taps(profile: np.ndarray, loss: float | None) -> slice:
     return wide if wide.stop - wide.start <= affordable else narrow
 
 
+def _check_wrap(file: ResponseFile, profile: np.ndarray) -> None:
+    """Refuse power at both ends of the taps and none between, which an inverse DFT leaves."""
+    count = len(profile)
+    if file.layout.precursors is not None or count < _WRAPS_FROM:
+        return
+    ends = min(profile[: count // 8].max(), profile[-(count // 8) :].max())
+    middle = profile[count // 2 : 3 * count // 4].mean()
+    if ends > LOSSES[-1] * profile.max() and middle < _DIP * ends:
+        raise ValueError(
+            f"The delays of {file.layout.array} in {file.path} are in doubt: it has power in its "
+            "first and its last taps, as if it wraps round. Give channel.precursors, the number of "
+            f"last taps that belong before the first, such as {count // 4}, or 0 if none do."
+        )
+
+
+def _check_subcarriers(file: ResponseFile, profile: np.ndarray) -> None:
+    """Refuse a break or a fade in the middle, where a response in FFT order has its edges."""
+    if file.layout.fft_order is not None or (middle := (file.columns + 1) // 2) < _WRAPS_FROM / 2:
+        return
+    steps = np.sum([(abs(x - np.roll(x, 1, -1)) ** 2).sum((0, 1, 2)) for x in _pieces(file)], 0)
+    # A null at DC makes two steps in a row, and the edge of a band makes one.
+    breaks = steps[middle] > _BREAK * max(steps[middle - 1], steps[middle + 1], steps[0])
+    if breaks or profile[middle - 2 : middle + 2].max() < _DIP * min(profile[1], profile[-1]):
+        raise ValueError(
+            f"The order of the subcarriers in {file.path} is in doubt: they seem to start at the "
+            "carrier, as an FFT gives them. Set channel.fft_order=true, or false if they rise."
+        )
+
+
 def _delays_of_subcarriers(file: ResponseFile, loss: float | None) -> Band:
-    spacing = file.layout.spacing
-    if file.columns < _FEWEST_SAMPLES:
-        raise ValueError(f"{file.path} has {file.columns} subcarrier(s), too few to show delays.")
+    spacing, edges = file.layout.spacing, np.flatnonzero(np.diff([0, *file.is_measured, 0]))
+    run = max(
+        map(slice, edges[::2], edges[1::2]), key=lambda x: x.stop - x.start, default=slice(0, 0)
+    )
+    if (count := int(run.stop - run.start)) < _FEWEST_SAMPLES:
+        raise ValueError(
+            f"{file.path} has {count} subcarrier(s) in a row that are not zero, too few to show "
+            "delays. Save only those that were measured, with their own spacing."
+        )
 
     def covariance_at(stride: int) -> np.ndarray:
-        windows = _windows(file.columns, stride, _FEWEST_PIECES)
+        windows = _windows(count, stride, _FEWEST_PIECES)
         # A delay turns the response backwards.
-        rows = (np.stack([x[..., w] for w in windows]).conj() for x in _pieces(file))
+        rows = (np.stack([x[..., run][..., w] for w in windows]).conj() for x in _pieces(file))
         return covariance_of(x.reshape(-1, len(windows[0])) for x in rows)
 
     mean = np.angle(covariance_at(1).diagonal(-1).sum()) / (2 * np.pi)
     centre = (mean + 0.25) % 1 - 0.25 + _LONG_TAIL
     # A response that was aligned to its first path stays as it is.
-    band = scaled(band_of(covariance_at, file.columns, centre, loss, from_zero=True), 1 / spacing)
+    found = band_of(covariance_at, count, centre, loss, True, count < file.is_measured.sum())
+    band = scaled(found, 1 / spacing)
     if band.noise > _ALIASED:
         raise ValueError(
             f"{file.path} has power at nearly all of the {1 / spacing:.3g} s of delay that its "
@@ -127,8 +165,10 @@ def _delays_of_subcarriers(file: ResponseFile, loss: float | None) -> Band:
 
 def _delays(file: ResponseFile, profile: np.ndarray, loss: float | None) -> tuple[slice, Band]:
     if file.layout.column == "frequency":
+        _check_subcarriers(file, profile)
         return slice(0, file.columns), _delays_of_subcarriers(file, loss)
     if file.layout.column == "delay":
+        _check_wrap(file, profile)
         taps = _taps(profile, loss)
         first, last = file.positions(0)[taps][[0, -1]].tolist()
         return taps, Band(first, last, LOSSES[0] / 100)

@@ -18,8 +18,6 @@ from otfs_torch.sensing.dictionary import Dictionary, Measurement, product
 from otfs_torch.sensing.lattices import Lattice
 from otfs_torch.waveforms.base import Waveform
 
-_ROUNDINGS = 30
-
 
 @dataclass(frozen=True)
 class Fit:
@@ -219,22 +217,6 @@ def fit_gains(atoms: Tensor, values: Tensor, ridge: Tensor | float = 1e-12) -> T
     conjugate = atoms.conj().resolve_conj()
     factor = loaded_cholesky(conjugate @ atoms.mT, ridge)
     return torch.cholesky_solve(conjugate @ values.mT, factor).mT
-
-
-def ridge_gains(atoms: Tensor, values: Tensor, ridge: Tensor) -> Tensor:
-    """`fit_gains` for `atoms` [B or 1, K, R] and one `ridge` [B] a frame, which may be zero.
-
-    It works in the atoms' singular vectors, which shared atoms need only once, and leaves out the
-    directions that rounding hides. With a gradient, those vectors are too unsteady to use.
-    """
-    least = (_ROUNDINGS * torch.finfo(atoms.dtype).eps) ** 2 * energy(atoms.detach(), 2)
-    ridge = (ridge + least)[:, None]
-    if atoms.requires_grad or atoms.is_meta:
-        precise = atoms.to(torch.complex128).expand(len(values), -1, -1)
-        return fit_gains(precise, values.to(precise), ridge).to(values)
-    left, singular, right = torch.linalg.svd(atoms, full_matrices=False)
-    weights = singular / (singular.square() + ridge)
-    return product(product(values, right.mH) * weights[:, None], left.mH)
 
 
 def by_antenna(gains: Tensor, tx: int) -> Tensor:
