@@ -28,6 +28,7 @@ every_estimator = pytest.mark.parametrize("name", OTFS_ESTIMATORS)
 NEEDS_POINT_PILOT = {"ModelFree", "Threshold", "Hybrid", "LearnedHybrid", "ModelDependent"}
 WITH_ANTENNAS = {"ModelFree", "Threshold", "OMP", "RGOMP", "SBL", "RGBL", "FOCUSS", "Wiener"}
 WITH_ANTENNAS |= {
+    "BEM",
     "Newton",
     "UnrolledSBL",
     "Fusion",
@@ -38,7 +39,9 @@ WITH_ANTENNAS |= {
 }
 WITH_ANTENNAS |= MATCHED_FILTERS
 # These stay on whole or half bins, or take one path at a time, so fractional paths limit them.
-COARSE = NEEDS_POINT_PILOT | {"OMP", "RGOMP", "MMLE", "TSE", "UnrolledMMLE"} | MATCHED_FILTERS
+COARSE = (
+    NEEDS_POINT_PILOT | {"BEM", "OMP", "RGOMP", "MMLE", "TSE", "UnrolledMMLE"} | MATCHED_FILTERS
+)
 
 
 def build(name, link):

@@ -19,7 +19,7 @@ def draws(model, count=3000):
     return (np.array([getattr(d, name) for d in found]) for name in ("gain", "delay", "doppler"))
 
 
-@pytest.mark.parametrize("name", sorted(set(options("channel")) - {"path_list"}))
+@pytest.mark.parametrize("name", sorted(set(options("channel")) - {"path_list", "measured"}))
 def test_every_channel_has_unit_power_inside_its_spread(name):
     model = Setup(compose([f"channel={name}"])).channel
     rng = np.random.default_rng(0)

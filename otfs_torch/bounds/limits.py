@@ -34,6 +34,7 @@ _WORST_CONDITION = 1e7
 _SYMBOLS_A_COLUMN, _DENSE_UP_TO = 64, 4096
 _MOST_STEPS = 3000
 _TOLERANCE = 0.03  # the genie's, for `LMMSE`
+_INSTANTS = 32
 _FEW_GAINS = 128
 _VALUES_AT_ONCE = 2**21
 _SINGULAR = 1e-13  # of a Gram matrix's largest eigenvalue
@@ -336,21 +337,24 @@ def tap_floor(frames: Frames, window: TapWindow) -> Tensor:
 def filter_floor(frames: Frames, delays: range) -> Tensor:
     """The NMSE [B] of the true channel as a filter on the whole `delays`, without any noise.
 
-    Each path keeps its Doppler, and its delay becomes the least-squares mix of those delays.
+    At each of some instants, the channel is held still, and the filter is its least-squares fit.
     """
     link, (delay, doppler) = frames.link, frames.bins
-    taps = torch.tensor(delays).to(delay)
+    taps, gain = torch.tensor(delays).to(delay), Fit.of(link, frames.paths).gain
     probe = Sounding(link.waveform, frames.probe[:1, :1])
+    times = (link.waveform.sample_times * link.waveform.doppler_resolution).sort().values.to(delay)
+    times = times[:: max(1, len(times) // _INSTANTS)]
     errors = []
     for i in range(len(frames)):
-        both = torch.cat([taps, delay[i]])[None]
+        distinct, of_path = delay[i].unique(return_inverse=True)
+        both = torch.cat([taps, distinct])[None]
         echoes = probe.echoes(both, torch.zeros_like(both), link.grid)[:, :, 0]
-        mix = fit_gains(echoes[:, : len(taps)], echoes[:, len(taps) :])[0]
-        turn = phasor(
-            doppler[i, :, None] * (taps - delay[i, :, None]) / frame_samples(link.waveform)
+        whole, exact = echoes[:, : len(taps)], echoes[:, len(taps) :]
+        missed = exact - fit_gains(whole, exact) @ whole
+        late = delay[i] / frame_samples(link.waveform)
+        turned = gain[i, :, :, None] * phasor(doppler[i] * (times[:, None] - late)).to(gain)
+        by_delay = turned.new_zeros(*turned.shape[:-1], len(distinct)).index_add(
+            -1, of_path, turned
         )
-        gain = Fit.of(link, frames[i : i + 1].paths).gain[..., None] * mix * turn.to(mix)
-        points = taps.tile(len(mix)), doppler[i].repeat_interleave(len(taps))
-        fit = Fit(gain.flatten(-2), points[0][None], points[1][None], len(taps))
-        errors.append(frames[i : i + 1].nmse(fit.flat_channel(link)))
-    return torch.cat(errors)
+        errors.append(energy(by_delay @ missed[0], 4) / energy(by_delay @ exact[0], 4))
+    return torch.stack(errors)

@@ -12,7 +12,7 @@ GAINED_OPTIONS: dict[str, dict[str, Any]] = {
     "CRLB": {"knows_data": None},
     "Genie": {"knows_data": None, "knows_angles": False},
     "Detection": {"guess": None, "prior": None, "layout": None},
-    "Draw": {"shared_doppler": 0.0},
+    "Draw": {"shared_doppler": 0.0, "steering": None},
     "EP": {"tolerance": None},
     "LDPC": {"schedule": "flooding"},
     "OMP": {"ridge": 0.0},

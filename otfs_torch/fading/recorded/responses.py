@@ -97,8 +97,9 @@ class ResponseFile:
         gains = self._responses.read(tuple(ends if x == "time" else slice(None) for x in self.axes))
         gains = np.moveaxis(np.nan_to_num(gains) != 0, self.axes.index("path"), -1)
         others = [x for x in self.axes if x != "path"]
-        is_real = gains.any(tuple(n for n, axis in enumerate(others) if axis != "record"))
-        return np.where(is_real.reshape(delays.shape) & (delays >= 0), delays, np.nan)
+        has_gain = gains.any(tuple(n for n, axis in enumerate(others) if axis != "record"))
+        is_real = (delays >= 0) & (has_gain.reshape(delays.shape) | (delays < 1))
+        return np.where(is_real, delays, np.nan)
 
     def positions(self, record: int) -> np.ndarray:
         """Each column's delay in seconds, or for subcarriers its hertz from the carrier.
