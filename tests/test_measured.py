@@ -150,6 +150,15 @@ def test_taps_that_wrap_round_are_refused_until_their_precursors_are_stated(tmp_
     assert (channel.first_delay, channel.max_delay) == pytest.approx((-2e-3, 5e-3))
 
 
+@pytest.mark.parametrize(("stated", "most_db"), [(3.0, -50), (1.5, 0)])
+def test_a_stated_doppler_below_the_files_own_only_cuts_its_spectrum(stated, most_db, tmp_path):
+    source = replaying(Measured(watermark(tmp_path), max_doppler=stated, normalize="none"))
+    times, paths = source.link.waveform.sample_times, source.draw(8).paths
+    h = [fading_taps(times.numpy() + source.origin(number)[1]) for number in range(8)]
+    assert error_db(paths.response(times, np.arange(6) / 1e3), np.array(h)) < most_db
+    assert paths.gain.abs().max() < 5
+
+
 def test_a_line_of_sight_does_not_make_all_frames_one_channel(tmp_path):
     h = fading_taps(np.arange(960) / 16, fastest=1.0) + np.eye(6)[0] * 1.3
     assert len(replaying(Measured(watermark(tmp_path, h=h))).draw(64).identity.unique()) > 10

@@ -44,7 +44,7 @@ def _prior(size: int, low: float, high: float) -> np.ndarray:
     return np.sinc((high - low) * lags) * np.exp(1j * np.pi * (high + low) * lags)
 
 
-def _noise_outside(covariance: np.ndarray, low: float, high: float) -> float:
+def noise_outside(covariance: np.ndarray, low: float, high: float) -> float:
     """The power in the directions that a band reaches least."""
     values, axes = np.linalg.eigh(_prior(len(covariance), low, high))
     weights = (1 + values.clip(0) / _UNSEEN) ** -2
@@ -73,11 +73,11 @@ def _likeliest(covariance: np.ndarray, noise: float) -> tuple[float, float]:
 
 def _in_one_window(covariance: np.ndarray, loss: float | None) -> Band:
     """The band in cycles a sample, for a `covariance` of unit power."""
-    noise = _noise_outside(covariance, -WIDEST / 2, WIDEST / 2)
+    noise = noise_outside(covariance, -WIDEST / 2, WIDEST / 2)
     losses = LOSSES if loss is None else (loss,)
     # In a short window the function itself shows at the rate's edge, but less so further in.
     edges = _likeliest(covariance, max(noise, _NOISE_OVER_LOSS * losses[0]))
-    noise = min(noise, _noise_outside(covariance, *edges))
+    noise = min(noise, noise_outside(covariance, *edges))
     floors = [max(noise, _NOISE_OVER_LOSS * share) for share in losses]
     bands = [Band(*_likeliest(covariance, floor), floor) for floor in dict.fromkeys(floors)]
     wide, narrow = (band.high - band.low for band in (bands[0], bands[-1]))

@@ -4,6 +4,7 @@ import math
 import os
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class ResponseFile:
         self.is_complex = self._responses.is_complex
         self._shift = (layout.precursors or 0) if layout.column == "delay" else 0
         checks.whole("precursors", self._shift, 0, self.columns - 1)
-        self.is_measured = np.ones(self.columns, bool)
+        self.is_measured: Any = np.ones(self.columns, bool)
         if layout.column == "frequency":
             self._shift = self.columns // 2 if layout.fft_order else 0
             some = range(0, self.snapshots, max(1, self.snapshots // _LOOKED_AT))

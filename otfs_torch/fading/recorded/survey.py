@@ -13,6 +13,7 @@ from otfs_torch.fading.recorded.bands import (
     Band,
     band_of,
     covariance_of,
+    noise_outside,
     scaled,
 )
 from otfs_torch.fading.recorded.responses import ResponseFile
@@ -22,7 +23,7 @@ _FEWEST_SAMPLES = 4
 _ALIASED = 0.05  # the share of the power as noise, beyond which aliasing would not show
 _PLATEAU, _BELOW_PEAK, _ABOVE_FLOOR = 1.5, 0.01, 2.0  # what a floor of noise in the taps looks like
 _AFFORDABLE, _AFFORDABLE_TAPS = 1.5, 8  # how much longer the filter of the lower loss may be
-_FLAT = 0.5
+_FLAT = 0.5  # the least `_flatness` of a profile that counts as flat
 _WRAPS_FROM, _DIP = 16, 0.1  # columns, and how far the power between two ends must fall
 _BREAK = 3.0  # times the energy of the steps beside it
 _LONG_TAIL = 0.1  # of the delay period: a response lies more behind its mean delay than before
@@ -188,7 +189,12 @@ def _dopplers(file: ResponseFile, columns: slice, loss: float | None, most: floa
     if most is not None and most > WIDEST * rate / 2:
         raise ValueError(f"{slow} up to ±{WIDEST * rate / 2:g} Hz, not max_doppler={most:g}.")
     if most is not None:
-        return replace(band, low=-most, high=most)
+        # What lies beyond the given band must count as noise, or it would give huge gains.
+        fastest = max(most, abs(band.low), abs(band.high), 1e-9 * rate)
+        stride = max(1, min(int(rate / 4 / fastest), (file.snapshots - 1) // (WINDOW - 1)))
+        edge = most * stride / rate
+        noise = max(band.noise, noise_outside(covariance_at(stride), -edge, edge))
+        return replace(band, low=-most, high=most, noise=noise)
     if band.noise > _ALIASED:
         raise ValueError(
             f"{slow} up to ±{rate / 2:g} Hz, and its spectrum has not fallen by "
