@@ -12,7 +12,7 @@ from otfs_torch.estimators.prediction import best_prediction
 from otfs_torch.estimators.rounds import Rounds
 from otfs_torch.estimators.sbl import RGBL
 from otfs_torch.estimators.turbo_safeguards import can_learn_from_data, is_nearly_noise_free
-from otfs_torch.linalg.tensors import indices_of
+from otfs_torch.linalg.tensors import any_true, indices_of
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation
 from otfs_torch.sensing.instants import Instant
@@ -101,8 +101,9 @@ class Turbo(AidedEstimator):
     def _from_one_instant(self, seen: Observation) -> Fit:
         # The frames that are lost get the estimator's full estimate, and not the hasty start.
         fit, is_lost = self._refit_in_parts(self._start(seen), seen, [])
-        if not len(lost := indices_of(is_lost)):
+        if not any_true(is_lost):
             return fit
+        lost = indices_of(is_lost)
         return fit.overwritten(lost, paths_of(self.estimator, seen.of_frames(lost)))
 
     def _refit(self, start: Fit, seen: Observation, earlier: list[Instant]) -> tuple[Fit, Tensor]:

@@ -113,6 +113,8 @@ class Fit:
         cls, mask: Tensor, one: Callable[[Tensor], "Fit"], other: Callable[[Tensor], "Fit"]
     ) -> "Fit":
         """What `one` makes of the indices of the frames [B] of `mask`, and `other` of the rest."""
+        if mask.is_meta:  # without values, every frame would count for both
+            return other(indices_of(~mask))
         frames = [indices_of(mask), indices_of(~mask)]
         parts = [fit(index) for fit, index in zip((one, other), frames, strict=True) if len(index)]
         return cls.gather(parts, frames)
