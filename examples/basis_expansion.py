@@ -1,25 +1,24 @@
-"""A basis-expansion estimator: Legendre polynomials in time, on each whole delay.
+"""A basis-expansion estimator, whose basis is the principal axes of Jakes fading over a frame.
 
-otfs-benchmark method=examples/basis_expansion.py:Legendre out=runs/legendre
+otfs-benchmark method=examples/basis_expansion.py:KarhunenLoeve out=runs/karhunen_loeve
 """
 
-import math
-
-import numpy as np
 import torch
 
 import otfs_torch as ot
 
 
-class Legendre(ot.estimators.Estimator):
+class KarhunenLoeve(ot.estimators.Estimator):
     uses_data = False  # it looks at the pilot alone
 
     def __init__(self, link):
         super().__init__(link)
-        times = link.waveform.sample_times.numpy()
-        degree = math.ceil(math.pi * link.max_doppler * np.ptp(times)) + 2
-        unit = np.interp(times, [times.min(), times.max()], [-1, 1])
-        self.basis = np.polynomial.legendre.legvander(unit, degree) / (degree + 1) ** 0.5
+        high = link.max_doppler
+        low = -high if link.min_doppler is None else link.min_doppler
+        dopplers = low + (high - low) * torch.linspace(0, torch.pi / 2, 100).sin().square()
+        rays = torch.exp(2j * torch.pi * link.waveform.sample_times[:, None] * dopplers) / 10
+        axes, strengths, _ = torch.linalg.svd(rays, full_matrices=False)
+        self.basis = (axes * strengths)[:, strengths > 1e-3 * strengths[0]]
 
     def forward(self, seen):
         problem = ot.sensing.basis_model(self.link, seen, self.basis)

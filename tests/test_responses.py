@@ -266,7 +266,7 @@ def test_with_spare_taps_it_reaches_the_floor_of_its_longer_filter(spare, shape)
     excess = -10 * np.log10(1 - 7 * len(taps) / link.grid.size)
     assert floor - 0.5 < decibels(frames.nmse(with_data)) < floor + 0.5 + excess
     delays = torch.tensor(taps) * link.grid.delay_resolution
-    model = ot.sensing.basis_model(link, seen, Legendre(link).basis, delays)
+    model = ot.sensing.basis_model(link, seen, KarhunenLoeve(link).basis, delays)
     least_squares = model.channel(model.y @ model.matrix.pinverse().T)
     assert decibels(frames.nmse(least_squares)) == pytest.approx(floor, abs=0.5)
 
@@ -294,11 +294,11 @@ class OwnFilter(ot.estimators.Estimator):
         return waveform.channel(ot.Paths.from_response(h, times, delays, 1500, ridge=0.01))
 
 
-Legendre = runpy.run_path(str(ROOT / "examples/basis_expansion.py"))["Legendre"]
+KarhunenLoeve = runpy.run_path(str(ROOT / "examples/basis_expansion.py"))["KarhunenLoeve"]
 
 
 @pytest.mark.parametrize("outer", [Turbo, ot.receivers.Joint])
-@pytest.mark.parametrize("kind", [BEM, Legendre, OwnFilter])
+@pytest.mark.parametrize("kind", [BEM, KarhunenLoeve, OwnFilter])
 def test_an_estimator_of_a_filter_gains_from_the_data_inside_the_rounds(kind, outer):
     source = simulator("sampled", "exclusive", (32, 12), JAKES, whole_bins="delay")
     frames, inner = source.draw(6), kind(source.link)
@@ -316,4 +316,4 @@ def test_a_filter_is_carried_forward_in_time_by_its_tones():
 
 def test_the_example_is_short_and_keeps_the_rules_of_an_estimator():
     assert len((ROOT / "examples/basis_expansion.py").read_text("utf-8").splitlines()) < 30
-    ot.testing.check_estimator(Legendre)
+    ot.testing.check_estimator(KarhunenLoeve)
