@@ -13,6 +13,7 @@ from otfs_torch.fading.recorded.layouts import Layout, full_name, layout_of, wit
 from otfs_torch.files.arrays import Array, open_arrays
 from otfs_torch.runtime.memo import Memo
 
+_PADDING_FROM = 0.5  # seconds of delay
 _LOOKED_AT = 16  # snapshots, for the subcarriers that are zero
 _PHASES = ("phi_hat", "theta_hat")  # with a drift of the delays, and without
 
@@ -93,13 +94,13 @@ class ResponseFile:
                 f"in seconds, as {list(wanted)} or [{self.columns}]."
             )
         delays = np.broadcast_to(delays.reshape(-1, self.columns), (self.records, self.columns))
-        # Sionna pads a record with paths of no gain, at delays of a second or of minus one.
+        # Sionna pads a record with paths of no gain, at delays near one second or of minus one.
         ends = slice(0, None, max(1, self.snapshots - 1))
         gains = self._responses.read(tuple(ends if x == "time" else slice(None) for x in self.axes))
         gains = np.moveaxis(np.nan_to_num(gains) != 0, self.axes.index("path"), -1)
         others = [x for x in self.axes if x != "path"]
         has_gain = gains.any(tuple(n for n, axis in enumerate(others) if axis != "record"))
-        is_real = (delays >= 0) & (has_gain.reshape(delays.shape) | (delays < 1))
+        is_real = (delays >= 0) & (has_gain.reshape(delays.shape) | (delays < _PADDING_FROM))
         return np.where(is_real, delays, np.nan)
 
     def positions(self, record: int) -> np.ndarray:
