@@ -47,6 +47,8 @@ COARSE = (
 def build(name, link):
     # A margin would reach beyond the guard, into the data or the next antenna's pilot.
     options = {"Turbo": {"rounds": 1}} | {x: {"margin": 0} for x in MATCHED_FILTERS}
+    # What whole delays miss of fractional paths acts as noise, far above that of these frames.
+    options["BEM"] = {"ridge": 64.0}
     return getattr(ot.estimators, name)(link, **options.get(name, {}))
 
 
