@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import torch
@@ -142,3 +143,15 @@ class Holding(ot.Receiver):
             channel = state.after(seen.timing.elapsed)
         logits = ot.detectors.LMMSE(self.link)(channel, seen).logits
         return ot.Reception(channel, logits), channel
+
+
+def save_v73(file, **arrays):
+    """A file as MATLAB's -v7.3 writes it, with reversed axes and complex numbers as two fields."""
+    with h5py.File(file, "w", userblock_size=512) as store:
+        for name, values in arrays.items():
+            values = np.atleast_2d(values).T
+            if np.iscomplexobj(values):
+                values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
+            store[name] = values
+    with open(file, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file")

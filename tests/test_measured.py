@@ -12,7 +12,7 @@ import torch
 import otfs_torch as ot
 from otfs_torch.fading import Measured
 from otfs_torch.fading.recorded.responses import ResponseFile
-from tests.helpers import decibels, fading_taps, relative_error
+from tests.helpers import decibels, fading_taps, relative_error, save_v73
 
 SEA = ot.Grid(64, 8, 15.625)  # a kilohertz for half a second
 SEA_WORDS = "grid.delay_bins=64", "grid.doppler_bins=8", "grid.spacing=15.625", "waveform=sampled"
@@ -196,18 +196,6 @@ def test_a_link_whose_subcarriers_count_from_zero_meets_the_middle_of_the_files_
     assert error_db(spectrum(above.draw(1), 0, times, band + 500), expected) < -100
 
 
-def as_matlab(file, values):
-    """A file as MATLAB's -v7.3 writes it, with reversed axes and complex numbers as two fields."""
-    with h5py.File(file, "w", userblock_size=512) as store:
-        for name, value in values.items():
-            value = np.atleast_2d(value).T
-            if np.iscomplexobj(value):
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            store[name] = value
-    with file.open("r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file")
-
-
 @pytest.mark.parametrize("taken_out", ["", "theta_hat", "phi_hat", "f_resamp"])
 def test_a_signal_meets_the_channel_that_uwa_channels_replays(taken_out, tmp_path):
     from uwa_channels import replay
@@ -220,7 +208,7 @@ def test_a_signal_meets_the_channel_that_uwa_channels_replays(taken_out, tmp_pat
     time = np.arange(4000 * seconds) / 4000
     phase = 2 * np.pi * np.array([1.5 * time + 0.3 * np.sin(time), 1.4 * time])
     extra = {taken_out: 0.9997 if taken_out == "f_resamp" else phase} if taken_out else {}
-    as_matlab(file := tmp_path / "blue.mat", {"h_hat": h.transpose(2, 0, 1)} | rates | extra)
+    save_v73(file := tmp_path / "blue.mat", h_hat=h.transpose(2, 0, 1), **rates, **extra)
     source = replaying(Measured(file, normalize="none"), antennas=(2, 1))
     frames, start = source.draw(3), round(4000 * source.origin(2)[1])
     times, tones = np.arange(int(0.5 * fs)) / fs, np.array([-430.0, -50, 310])

@@ -3,13 +3,13 @@
 import json
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 
 import otfs_torch as ot
+from tests.helpers import save_v73
 from tests.naive import links as naive
 
 M, N, SPACING = 16, 10, 15e3
@@ -42,17 +42,6 @@ PILOT = np.zeros((M, N))
 PILOT[M // 2, N // 2] = 1
 SAMPLES = noisy(np.stack([zak_samples(PILOT, paths) for paths in PATHS]), 1e-4)
 FRAMES = to_frames(SAMPLES)
-
-
-def save_v73(file, **arrays):
-    with h5py.File(file, "w", userblock_size=512) as store:
-        for name, values in arrays.items():
-            values = np.atleast_2d(values).T
-            if np.iscomplexobj(values):
-                values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
-            store[name] = values
-    with open(file, "r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file")
 
 
 def save_sigmf(file, samples, datatype="cf32_le", rate=M * SPACING, encoding="utf-8"):
