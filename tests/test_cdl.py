@@ -8,6 +8,8 @@ import torch
 
 import otfs_torch as ot
 from otfs_torch.bounds import limits
+from otfs_torch.data.saved import SavedFrames, save_frames
+from otfs_torch.evaluation.identity import frames_identity
 from otfs_torch.fading.base import SPEED_OF_LIGHT, with_antennas
 from otfs_torch.simulation.screening import Screened
 from tests.helpers import decibels, relative_error, simulator
@@ -114,8 +116,27 @@ def test_screened_and_mixed_channels_keep_their_arrays():
     experiment = ot.benchmark.Experiment(
         "zak_hybrid", "grid.delay_bins=16", "grid.doppler_bins=8", *words
     )
-    gain = Screened(experiment.simulator, 10.0, 2).simulator.draw(16).gain[:, :, 0, :4]
+    frames = Screened(experiment.simulator, 10.0, 2).simulator.draw(16)
+    gain = frames.gain[(frames.power > 0).sum(1) > 4, :, 0, :4]  # Ped-A has four paths
+    assert len(gain)
     torch.testing.assert_close(gain[:, 2] / gain[:, 1], gain[:, 1] / gain[:, 0])
+
+
+def test_the_other_members_of_a_mixture_keep_their_independent_gains():
+    mixture = ot.fading.Mixture([cdl(), ot.fading.DelayProfile("ped_a", 900.0)])
+    frames = simulator(channel=mixture, rx_antennas=2).draw(16)
+    is_cdl = (frames.power > 0).sum(1) > 4
+    is_steered = torch.isclose(*frames.gain[:, :, 0, 0].abs().T)
+    assert 0 < is_cdl.sum() < 16
+    assert torch.equal(is_steered, is_cdl)
+
+
+def test_saved_frames_of_an_array_tell_the_genie_that_it_is_no_bound(tmp_path):
+    source = simulator(shape=(8, 4), channel=cdl(), rx_antennas=2)
+    save_frames(file := tmp_path / "cdl.h5", source, {"test": 2}, (10, 10), frames_identity(source))
+    rows = {"genie": ot.benchmark.Genie(source.link)}
+    found = ot.benchmark.sweep(SavedFrames(file, source.link), rows, pilot_snr_db=10, frames=2)
+    assert "takes an array's gains for independent" in found.note.iloc[0]
 
 
 def test_on_a_board_the_genie_that_knows_the_angles_is_the_bound():
@@ -186,3 +207,32 @@ def test_a_model_may_draw_the_gains_of_all_antennas_also_for_screening():
         )
     with pytest.raises(ValueError, match=r"drew gains \[3, 2, 2\], but the link has rx_antennas=1"):
         simulator(channel=Given()).draw(1)
+
+
+def test_gains_for_one_receive_antenna_hold_for_all_of_them():
+    class Shared(Given):
+        def draw(self, rng, split, index):
+            paths = super().draw(rng, split, index)
+            return replace(paths, gain=paths.gain[:1])
+
+    shared, each = (
+        simulator(pilots="block", channel=kind(), tx_antennas=2, rx_antennas=3).draw(2)
+        for kind in (Shared, Given)
+    )
+    assert torch.equal(shared.gain, each.gain)
+
+
+def test_a_model_need_not_be_a_subclass(tmp_path):
+    class Plain:
+        name, min_delay, max_delay = "plain", 0.0, 4e-6
+
+        def draw(self, rng, split, index):
+            return ot.fading.faded(rng, np.array([0, 4e-6]), np.array([900.0, -300]), np.ones(2))
+
+    source = ot.Simulator(simulator(channel=Given()).link, Plain())
+    save_frames(file := tmp_path / "own.h5", source, {"test": 2}, (10, 10), frames_identity(source))
+    rows = {"genie": ot.benchmark.Genie(source.link)}
+    for frames in (source, SavedFrames(file, source.link)):
+        found = ot.benchmark.sweep(frames, rows, pilot_snr_db=10, frames=2)
+        assert found.kind.iloc[0] == "bound"
+        assert found.nmse_db.iloc[0] < -15

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from otfs_torch.arguments import checks
-from otfs_torch.fading.base import ChannelModel, padded
+from otfs_torch.fading.base import ChannelModel, padded, trait
 from otfs_torch.files.arrays import write_arrays
 from otfs_torch.files.records import atomic, check_version, differences
 from otfs_torch.impairments.base import Impairment
@@ -26,8 +26,11 @@ _HDF5_SUFFIXES = (".h5", ".hdf5")
 SUFFIXES = (*_HDF5_SUFFIXES, ".npz", ".mat")
 _BINS_AT_ONCE = 2**17
 _LARGEST_SMALL_SET = 2**30  # bytes, for the formats that are written in one piece
-# The attributes of a model that tell how its paths go on in time.
-_MOTION = ("doppler_rate", "lifetime", "carrier", "is_echo", "is_consecutive", "is_recorded")
+# The attributes of a model that tell how its paths go on in time, and across the antennas.
+_TRAITS = (
+    *("doppler_rate", "lifetime", "carrier", "is_echo", "is_consecutive", "is_recorded"),
+    "has_arrays",
+)
 _OF_FRAMES = {entry.name for entry in fields(TimedFrames)}
 _OF_PATHS = {"gain", "delay", "doppler", "power", *PILOT_PATHS}
 
@@ -97,7 +100,7 @@ def save_frames(
         with atomic(file) as partial, h5py.File(partial, "w") as store:
             store.attrs.update(about)
             if model := getattr(source, "channel", None):
-                store.attrs["motion"] = json.dumps({name: getattr(model, name) for name in _MOTION})
+                store.attrs["motion"] = json.dumps({name: trait(model, name) for name in _TRAITS})
             for split, count in counts.items():
                 for batch in _batches(source, split, count, snrs):
                     for name, part in batch.items():
@@ -128,7 +131,7 @@ class _SavedModel(ChannelModel):
             motion = dict(options) if isinstance(options, dict) else {}
             motion["is_echo"] = motion.get("class") == "Targets"
             motion["is_consecutive"] = motion.get("consecutive", False)
-        vars(self).update({name: motion[name] for name in _MOTION if name in motion})
+        vars(self).update({name: motion[name] for name in _TRAITS if name in motion})
 
 
 class SavedFrames:

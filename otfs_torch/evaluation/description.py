@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ from otfs_torch.contract.method import has_memory, has_only_forward
 from otfs_torch.estimators.aided import AidedEstimator
 from otfs_torch.evaluation.board import Board, Row, kind_of, pilot_offsets
 from otfs_torch.evaluation.identity import frames_identity
-from otfs_torch.fading.base import SPEED_OF_LIGHT, ChannelModel
+from otfs_torch.fading.base import SPEED_OF_LIGHT, ChannelModel, trait
 from otfs_torch.linalg.tensors import power
 from otfs_torch.link.link import Link
 from otfs_torch.link.samples import on_air, sent_samples
@@ -57,7 +58,7 @@ def _unknown_to_bounds(board: Board) -> Iterator[str]:
         yield "it does not know that paths die between pilot and data"
     if timeline.has_older_pilots and model.doppler_rate:
         yield "it does not know that Dopplers drift between pilot and data"
-    is_replayed = timeline.has_older_pilots and model.is_recorded
+    is_replayed = timeline.has_older_pilots and trait(model, "is_recorded")
     if is_replayed or (timeline.pilot_every > 1 and model.is_consecutive):
         yield "it does not know how one snapshot follows from another"
 
@@ -79,6 +80,14 @@ def _notes(method: nn.Module, board: Board) -> Iterator[str]:
         ) + ("" if share is None else f", and takes {share.item():.1%} of the energy")
 
 
+def _drawing(source: FrameSource) -> dict[str, Any]:
+    """The settings of the frames as a bound must read them: a model's own arrays are arrays too."""
+    drawing = frames_identity(source)
+    if trait(getattr(source, "channel", None), "has_arrays"):
+        return drawing | {"antenna_gains": "array"}
+    return drawing
+
+
 def _method(method: Row, board: Board, shared_notes: list[str]) -> MethodDescription:
     uses = "data" if getattr(method, "uses_data", True) else "pilot"
     told = _side_information(method, board.paths)
@@ -86,7 +95,7 @@ def _method(method: Row, board: Board, shared_notes: list[str]) -> MethodDescrip
     if isinstance(method, Oracle):
         if method.kind == "bound" and (unknown := next(_unknown_to_bounds(board), "")):
             return replace(facts, kind="oracle", note=f"no bound here, as {unknown}")
-        reason = method.no_bound(frames_identity(board.source))
+        reason = method.no_bound(_drawing(board.source))
         return replace(facts, kind="oracle", note=reason) if reason else facts
     return replace(
         facts,

@@ -18,7 +18,8 @@ class Draw:
     """One frame's paths, each array [P].
 
     Attributes:
-        gain: complex. A model may also give [rx, tx, P], for the link's antennas.
+        gain: complex. A model may also give [rx, tx, P], for the link's antennas. An axis of
+            length one then holds for all antennas on its side.
         delay: seconds.
         doppler: hertz.
         power: each path's mean power.
@@ -139,6 +140,11 @@ class ChannelModel(RemembersOptions):
         return jakes(rng, count, self.min_doppler, self.max_doppler)
 
 
+def trait(model: object, name: str) -> Any:
+    """A channel model's attribute `name`. A model that is no `ChannelModel` gets the default."""
+    return getattr(model, name, getattr(ChannelModel, name))
+
+
 def jakes(rng: Generator, count: int | tuple[int, ...], low: float, high: float) -> np.ndarray:
     """Cosines of `count` uniform angles, stretched over the range from `low` to `high`."""
     cosine = np.cos(rng.uniform(0, 2 * np.pi, count))
@@ -219,12 +225,13 @@ def with_antennas(rng: Generator, draw: Draw, kind: str, rx: int, tx: int) -> np
     are drawn in the way of `ANTENNA_GAINS` that `kind` names.
     """
     if draw.gain.ndim > draw.delay.ndim:
-        if (shape := draw.gain.shape[draw.delay.ndim - 1 :])[:-1] != (rx, tx):
+        shape = draw.gain.shape[draw.delay.ndim - 1 :]
+        if len(shape) != 3 or shape[0] not in (1, rx) or shape[1] not in (1, tx):
             raise ValueError(
                 f"The channel model drew gains {list(shape)}, but the link has rx_antennas={rx} "
                 f"and tx_antennas={tx}. Draw [P] or [{rx}, {tx}, P]."
             )
-        return draw.gain
+        return np.broadcast_to(draw.gain, (*draw.delay.shape[:-1], rx, tx, shape[-1]))
     if rx == tx == 1:
         return draw.gain[..., None, None, :]
     steered = np.array(np.nan)

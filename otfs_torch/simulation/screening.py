@@ -11,7 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from otfs_torch.arguments import checks
-from otfs_torch.fading.base import ChannelModel, Draw, with_antennas
+from otfs_torch.fading.base import ChannelModel, Draw, trait, with_antennas
 from otfs_torch.linalg.tensors import phasor, power
 from otfs_torch.link.link import Link
 from otfs_torch.runtime.memo import Memo
@@ -38,7 +38,7 @@ def screening_factor(screening: bool | int, source: FrameSource) -> int:
     checks.whole("screening", factor, 2, _LARGEST_FACTOR)
     if not isinstance(source, Simulator):
         raise ValueError("screening draws its own channels, so it cannot use saved frames.")
-    if source.channel.is_recorded:
+    if trait(source.channel, "is_recorded"):
         raise ValueError(
             "screening draws many more channels than a measured file has. Turn it off."
         )

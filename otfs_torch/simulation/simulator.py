@@ -59,8 +59,8 @@ class Simulator:
         seed: a whole number from zero. No global random state is read or written.
         whole_bins: "none", "delay", "doppler" or "both": what to round to whole bins. Nothing
             else about the draw changes.
-        antenna_gains: "independent", or "array" for uniform linear arrays at random angles. A model
-            with arrays of its own, such as `CDL`, always counts as "array".
+        antenna_gains: "independent", or "array" for uniform linear arrays at random angles. It has
+            no effect on a model that gives its antennas' gains itself, such as `CDL`.
         dtype: complex64 or complex128.
         impairments: a radio's faults. Those of each side act in the order given.
         pilot_lead: send a separate pilot this many frames before its data. With 0 they share one
@@ -94,8 +94,6 @@ class Simulator:
         self.seed = checks.whole("seed", seed, 0)
         self.whole_bins = checks.choice("whole_bins", whole_bins, WHOLE_BINS)
         self.antenna_gains = checks.choice("antenna_gains", antenna_gains, ANTENNA_GAINS)
-        if channel.has_arrays:  # so that the bounds know of it
-            self.antenna_gains = "array"
         self.dtype = checks.choice("dtype", dtype, (torch.complex64, torch.complex128))
         self.impairments = checked(impairments, link.waveform)
         self.timeline = Timeline(link, pilot_lead, sequence, pilot_every)
