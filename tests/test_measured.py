@@ -142,6 +142,17 @@ def test_guards_and_a_null_at_dc_count_as_not_measured(tmp_path):
         replaying(Measured(tmp_path / "narrow.npz"))
 
 
+def test_a_null_of_any_record_counts_as_not_measured(tmp_path):
+    bins = np.arange(128) - 64
+    H = sounded(np.arange(400) / 16, 10.0 * bins)
+    np.savez(file := tmp_path / "two.npz", csi=[H, H * (bins != 9)], fs_t=16, df=10)
+    source = replaying(channel := Measured(file, axes="record,time,frequency", normalize="none"))
+    (record, zero), times, band = source.origin(1), np.linspace(0, 0.5, 5), np.arange(-500, 501, 10)
+    expected = sounded(times + zero, band) * np.exp(2j * np.pi * band * channel.first_delay)
+    assert record == 1
+    assert error_db(spectrum(source.draw(2), 1, times, band)[0, 0], expected) < -50
+
+
 def test_taps_that_wrap_round_are_refused_until_their_precursors_are_stated(tmp_path):
     h = np.roll(np.pad(fading_taps(np.arange(400) / 16), [(0, 0), (0, 58)]), -2, 1)
     with pytest.raises(ValueError, match="precursors, the number"):
@@ -323,6 +334,9 @@ def test_a_long_file_is_read_in_pieces_and_survives_pickling(tmp_path, monkeypat
         ({"fs_t": np.ones(3)}, {}, "Set channel.time_rate"),
         ({}, {"time_rate": "rate"}, "time_rate=rate is no number"),
         ({}, {"array": "g"}, "array=g is no array"),
+        ({}, {"fft_order": True}, "fft_order=True is for an axis frequency"),
+        ({}, {"delays": "h"}, "delays=h is for an axis path"),
+        ({"df": 10}, {"axes": "time,frequency", "precursors": 2}, "is for an axis delay"),
         ({}, {"axes": "time,rx"}, "must have time, and one of"),
         ({}, {"axes": "time,rx,delay"}, "must name each axis"),
     ],

@@ -149,7 +149,7 @@ class Measured(ChannelModel):
         whole = _Part(range(file.records), -0.5 / rate, (file.snapshots - 0.5) / rate)
         if not hold_out:
             return {"test": whole}
-        if file.records >= len(held_out(3)):
+        if file.records >= 3:  # one for each split
             return {name: whole._replace(records=x) for name, x in held_out(file.records).items()}
         gap = min(_COHERENCES * self._survey.dopplers.coherence, file.snapshots / rate / 20)
         return {

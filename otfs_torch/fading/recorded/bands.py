@@ -8,6 +8,7 @@ makes the samples likeliest. Unlike a periodogram, that needs no window, so a do
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -75,11 +76,12 @@ def _in_one_window(covariance: np.ndarray, loss: float | None) -> Band:
     """The band in cycles a sample, for a `covariance` of unit power."""
     noise = noise_outside(covariance, -WIDEST / 2, WIDEST / 2)
     losses = LOSSES if loss is None else (loss,)
+    likeliest = cache(partial(_likeliest, covariance))
     # In a short window the function itself shows at the rate's edge, but less so further in.
-    edges = _likeliest(covariance, max(noise, _NOISE_OVER_LOSS * losses[0]))
+    edges = likeliest(max(noise, _NOISE_OVER_LOSS * losses[0]))
     noise = min(noise, noise_outside(covariance, *edges))
     floors = [max(noise, _NOISE_OVER_LOSS * share) for share in losses]
-    bands = [Band(*_likeliest(covariance, floor), floor) for floor in dict.fromkeys(floors)]
+    bands = [Band(*likeliest(floor), floor) for floor in floors]
     wide, narrow = (band.high - band.low for band in (bands[0], bands[-1]))
     is_affordable = wide <= _AFFORDABLE * narrow + _AFFORDABLE_BINS / len(covariance)
     return bands[0 if is_affordable else -1]

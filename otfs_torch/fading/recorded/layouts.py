@@ -14,6 +14,13 @@ from otfs_torch.files.arrays import Array, Contents
 COLUMNS = ("delay", "frequency", "path")  # what a snapshot may be a function of
 _AXES = ("record", "rx", "tx", "time", *COLUMNS)
 _SIONNA = ("record", "record", "rx", "record", "tx", "path", "time")
+_OPTIONS_OF_COLUMNS = {
+    "delay_rate": "delay",
+    "precursors": "delay",
+    "spacing": "frequency",
+    "fft_order": "frequency",
+    "delays": "path",
+}
 _FREQUENCY_RESPONSES = ("cfr", "csi", "h_freq", "h_f", "frequency_response")
 _IMAGINARY = re.compile(r"imag|[._]im$", re.IGNORECASE)
 # The usual names of each quantity, and of one over it.
@@ -154,6 +161,17 @@ def with_axes(array: Array, count: int) -> Array:
     return array.paired() if len(array.shape) == count + 1 else array
 
 
+def _check_options(file: Path, layout: Layout) -> None:
+    """Refuse an option for a kind of axis that the responses lack, since it would be ignored."""
+    for option, column in _OPTIONS_OF_COLUMNS.items():
+        if getattr(layout, option) is not None and column != layout.column:
+            raise ValueError(
+                f"{option}={getattr(layout, option)} is for an axis {column}, but {layout.array} "
+                f"in {file} is read as [{','.join(layout.axes or ())}]. Leave it out, or give "
+                "channel.axes."
+            )
+
+
 def layout_of(file: Path, contents: Contents, given: Layout) -> Layout:
     """The layout of `file` in full. What the user has `given` is kept."""
     name, array = named_array(file, contents, "array", given.array or _usual_array(file, contents))
@@ -174,9 +192,8 @@ def layout_of(file: Path, contents: Contents, given: Layout) -> Layout:
             f"{file}: {name} is real, and {other} lies beside it. Save one complex array."
         )
     time_rate = _rate(file, contents, "time_rate", given.time_rate)
-    layout = Layout(
-        name, axes, None, time_rate, None, None, given.precursors, given.fft_order, source
-    )
+    layout = replace(given, array=name, axes=axes, time_rate=time_rate, source=source)
+    _check_options(file, layout)
     if layout.column == "path":
         return replace(
             layout, delays=named_array(file, contents, "delays", given.delays or "tau")[0]

@@ -14,7 +14,7 @@ from otfs_torch.files.arrays import Array, open_arrays
 from otfs_torch.runtime.memo import Memo
 
 _PADDING_FROM = 0.5  # seconds of delay
-_LOOKED_AT = 16  # snapshots, for the subcarriers that are zero
+_LOOKED_AT, _MOST_RECORDS = 16, 256  # snapshots and records, for the subcarriers that are zero
 _PHASES = ("phi_hat", "theta_hat")  # with a drift of the delays, and without
 
 
@@ -29,7 +29,7 @@ class ResponseFile:
         records, snapshots, columns: how many it has, the last two in each record.
         antennas: (rx, tx).
         is_complex: whether the responses are stored with an imaginary part.
-        is_measured: [columns], false for subcarriers that are zero, such as guards.
+        is_measured: [columns], false for subcarriers that are zero in a record, such as guards.
         phase: the name of a phase that was taken out of the responses, if there is one.
         carrier: in hertz, if the file states one.
         stretch: the share by which the signal's time was stretched before the file was made.
@@ -55,15 +55,21 @@ class ResponseFile:
         self.antennas = sizes.get("rx", 1), sizes.get("tx", 1)
         self._path_delays = self._read_delays() if layout.delays else None
         self.is_complex = self._responses.is_complex
-        self._shift = (layout.precursors or 0) if layout.column == "delay" else 0
+        self._shift = layout.precursors or 0
         checks.whole("precursors", self._shift, 0, self.columns - 1)
         self.is_measured: Any = np.ones(self.columns, bool)
         if layout.column == "frequency":
             self._shift = self.columns // 2 if layout.fft_order else 0
-            some = range(0, self.snapshots, max(1, self.snapshots // _LOOKED_AT))
-            self.is_measured = self.read(0, some).any((0, 1, 2))
+            self.is_measured = self._measured_subcarriers()
         if self.drifts and not self.carrier:
             raise ValueError(f"{path} has a drift of its delays, but no carrier fc to scale it by.")
+
+    def _measured_subcarriers(self) -> np.ndarray:
+        """Which subcarriers [columns] every record has. A silent record tells nothing of that."""
+        some = range(0, self.snapshots, max(1, self.snapshots // _LOOKED_AT))
+        records = range(0, self.records, max(1, self.records // _MOST_RECORDS))
+        is_used = np.array([self.read(record, some).any((0, 1, 2)) for record in records])
+        return is_used[is_used.any(1)].all(0)
 
     def _array(self, name: str | None) -> Array:
         """An array of the file, which each process keeps open for itself."""
