@@ -11,6 +11,7 @@ from otfs_torch.bounds import limits
 from otfs_torch.data.saved import SavedFrames, save_frames
 from otfs_torch.evaluation.identity import frames_identity
 from otfs_torch.fading.base import SPEED_OF_LIGHT, with_antennas
+from otfs_torch.runtime.accuracy import AccuracyWarning
 from otfs_torch.simulation.screening import Screened
 from tests.helpers import decibels, relative_error, simulator
 
@@ -168,6 +169,22 @@ def test_the_genie_of_many_gains_weighs_the_data_as_that_of_few_does(
     by_column = frames.nmse(genie(frames, seen))
     monkeypatch.setattr(limits, "_FEW_GAINS", 0)
     torch.testing.assert_close(frames.nmse(genie(frames, seen)), by_column, rtol=0.003, atol=0)
+
+
+def test_the_genie_of_more_gains_than_samples_holds_in_very_weak_noise(monkeypatch):
+    source = simulator(pilots="superimposed", shape=(16, 4), channel=cdl())
+    frames, genie = source.draw(2), ot.benchmark.Genie(source.link, knows_data=False)
+    seen = frames.observe(80, 80)
+    iterated = frames.nmse(genie(frames, seen))
+    monkeypatch.setattr(limits, "_FEW_GAINS", 10**6)
+    torch.testing.assert_close(iterated, frames.nmse(genie(frames, seen)), rtol=0.02, atol=0)
+
+
+def test_the_genie_of_many_gains_says_if_its_solver_stops_short(monkeypatch):
+    frames = simulator(pilots="superimposed", channel=cdl(), rx_antennas=2).draw(1)
+    monkeypatch.setattr(limits, "_MOST_STEPS", 1)
+    with pytest.warns(AccuracyWarning, match="did not converge in 1 steps"):
+        ot.benchmark.Genie(frames.link, knows_data=False)(frames, frames.observe(30, 30))
 
 
 @pytest.mark.parametrize("shape", [(8, 4), (32, 12)])

@@ -10,9 +10,11 @@ from torch import Tensor
 from otfs_torch.detectors.detection import Problem
 from otfs_torch.detectors.normal_equations import NormalEquations, Solver
 from otfs_torch.linalg.solvers import conjugate_gradients
+from otfs_torch.linalg.tensors import any_true
+from otfs_torch.runtime.accuracy import warn_inaccurate
 
 _GOAL = 1e-3  # of one sample's noise: the energy that the data's solver may leave in all
-_MOST_STEPS = 3000
+_SHOWS = 100  # times that goal, what it leaves is a tenth of one sample's noise
 
 
 class Regression:
@@ -25,7 +27,7 @@ class Regression:
     """
 
     def __init__(self, atoms: Tensor, weighed: Tensor, noise: Tensor) -> None:
-        self._atoms, self._matched = atoms, weighed.mH
+        self._atoms, self._matched, self._noise = atoms, weighed.mH, noise[:, None, None]
         # With more gains than samples, the same filter comes from the smaller system.
         self._is_wide = atoms.shape[1] > atoms.shape[2]
         gram = self._matched @ atoms if self._is_wide else atoms @ self._matched
@@ -41,6 +43,9 @@ class Regression:
     def residual(self, samples: Tensor) -> Tensor:
         """y − A g for `samples` [B, rx, Q]. A's columns are one antenna's samples, or all's."""
         values = samples.reshape(len(samples), -1, self._atoms.shape[-1])
+        if self._is_wide:  # in weak noise, the difference would be all rounding
+            solved = torch.linalg.lu_solve(*self._factors, values, left=False)
+            return (self._noise * solved).reshape_as(samples)
         return samples - (self.gains(values) @ self._atoms).view_as(samples)
 
 
@@ -62,16 +67,19 @@ class _BesideGains:
         raise NotImplementedError("It holds one frame, which is never set aside.")
 
 
-def without_data(problem: Problem, regression: Regression) -> Tensor:
+def without_data(problem: Problem, regression: Regression, steps: int) -> Tensor:
     """The samples [1, rx, Q] of the one frame of `problem`, less the echo of its Gaussian data.
 
     The data is its posterior mean where the pilot's gains are as unknown as `regression` has them.
     On the result, that regression gives the gains' posterior mean with the data as interference.
+    The solver takes at most `steps`, and says so if they are too few.
     """
-    system = _BesideGains(Solver(problem, None, _MOST_STEPS).system, regression.residual)
+    system = _BesideGains(Solver(problem, None, steps).system, regression.residual)
     received = problem.link.waveform.modulate(problem.frames)
     target = system.plain.matched(regression.residual(received))
     # The preconditioner overrates the few directions in which data looks like the pilot's echo.
     noise = problem.noise_var[:, None, None]
-    data = conjugate_gradients(system, target, _GOAL * noise * noise.clamp_max(1), _MOST_STEPS)
+    data = conjugate_gradients(system, target, _GOAL * noise * noise.clamp_max(1), steps)
+    if any_true(data.shortfall > _SHOWS):
+        warn_inaccurate(f"its solver for the interfering data did not converge in {steps} steps")
     return received - system.plain.channel.apply(data.values)

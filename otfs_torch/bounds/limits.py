@@ -111,7 +111,8 @@ class Evidence:
         problem = Problem(
             link, link.layout, self.frames.channel, frames, noise_var.clamp_min(1e-10)
         )
-        return without_data(problem, regression) / pilot.pilot_amplitude[..., 0].double()
+        left = without_data(problem, regression, _MOST_STEPS)
+        return left / pilot.pilot_amplitude[..., 0].double()
 
     def _less_what_data_could_explain(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """With x the LMMSE symbols of a column a: a − Hx, and the Gram matrix σ² xᴴx.
