@@ -152,6 +152,17 @@ def test_on_a_board_the_genie_that_knows_the_angles_is_the_bound():
     assert "cannot be resolved in 4 of 4" in found.note["crlb"]
 
 
+@pytest.mark.parametrize(("rx", "kind"), [(1, "bound"), (4, "oracle")])
+def test_the_pilots_genie_is_called_a_bound_only_where_no_estimator_beats_it(rx, kind):
+    source = simulator("sampled", "superimposed", channel=cdl(), rx_antennas=rx)
+    link = source.link
+    rows = {"genie": ot.benchmark.Genie(link, False, True), "rg_bl": ot.estimators.RGBL(link)}
+    found = ot.benchmark.sweep(source, rows, pilot_snr_db=30, data_snr_db=40, frames=4)
+    genie, estimator = (found[found.estimator == name].iloc[0] for name in rows)
+    assert genie.kind == kind
+    assert (genie.nmse_db < estimator.nmse_db) == (kind == "bound")
+
+
 @pytest.mark.parametrize("knows_angles", [False, True])
 @pytest.mark.parametrize("snr_db", [10, 40])
 @pytest.mark.parametrize(

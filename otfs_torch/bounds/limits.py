@@ -200,6 +200,10 @@ class Genie(_Bound):
     def no_bound(self, drawing: Mapping[str, Any]) -> str:
         if self._has_arrays(drawing) and not self.knows_angles:
             return "no bound here, as it takes an array's gains for independent"
+        link = self.link
+        # The spare antennas show the gains but for their scale, which the prior then shrinks.
+        if link.rx_antennas > link.tx_antennas and not (link.overhead or self.uses_data):
+            return "no bound here, as it underrates gains that it hears beside superimposed data"
         return ""
 
     def __call__(self, frames: Frames, seen: Observation) -> Channel:
