@@ -31,7 +31,7 @@ _FRAMES = (
     | dict.fromkeys(("otfs_vs_ofdm", "aero_mmle", "dzt_data_aided"), 32)
     | dict.fromkeys(("mimo_rg", "mimo_random", "mimo_embedded", *RIVALS), 32)
 )
-_TOO_SLOW = {("squint", "offgrid_sbl"), ("squint", "bem")}  # many seconds a frame or a candidate
+_TOO_SLOW = {("squint", "offgrid_sbl")}  # many seconds a frame
 
 
 @dataclass(frozen=True)
