@@ -74,8 +74,9 @@ def _in_tones(link: Link, basis: Tensor) -> tuple[Tensor, Tensor]:
             return amplitudes, doppler
     raise ValueError(
         f"basis changes far faster than the link's Dopplers of {low * step:.4g} to "
-        f"{high * step:.4g} Hz, or is not smooth. Row t must hold the functions' values at "
-        "link.waveform.sample_times[t], and those times do not rise on every waveform."
+        f"{high * step:.4g} Hz, as a step does, or a polynomial of a high degree at the frame's "
+        "ends. Leave such functions out. Also check that row t holds the functions' values at "
+        "link.waveform.sample_times[t], since those times do not rise on every waveform."
     )
 
 
