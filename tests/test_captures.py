@@ -13,8 +13,9 @@ import pytest
 import scipy.io
 import scipy.signal
 
+from tests.helpers import save_v73
 from tests.naive import radio
-from tests.test_recordings import FRAMES, LINK, SAMPLES, assert_paths_found, save_v73
+from tests.test_recordings import FRAMES, LINK, SAMPLES, assert_paths_found
 
 SAMPLED = "+exp=zak_embedded waveform=sampled"
 RAW = "recording=heard.sc16 sample_rate=1.92e6 sync=true out=o"

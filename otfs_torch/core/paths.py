@@ -8,12 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.core.responses import as_tones, sampled_response, seconds, warn_of_misfit
-from otfs_torch.linalg.tensors import complex_dtype, phasor, side_by_side
-
-
-def _as_tensor(values: Any, dtype: torch.dtype) -> Tensor:
-    """Plain Python numbers take `dtype`; tensors and arrays keep their own."""
-    return torch.as_tensor(values, dtype=None if hasattr(values, "dtype") else dtype)
+from otfs_torch.linalg.tensors import complex_dtype, phasor, side_by_side, tensor_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +32,10 @@ class Paths:
     is_estimate: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        gain = _as_tensor(self.gain, torch.complex64)
+        gain = tensor_of(self.gain, torch.complex64)
         gain = gain.to(complex_dtype(gain.dtype))
-        delay = _as_tensor(self.delay, torch.float64).to(gain.device)
-        doppler = _as_tensor(self.doppler, torch.float64).to(gain.device)
+        delay = tensor_of(self.delay, torch.float64).to(gain.device)
+        doppler = tensor_of(self.doppler, torch.float64).to(gain.device)
         if delay.is_complex() or doppler.is_complex():
             raise TypeError("delay and doppler must be real, in seconds and hertz.")
         antennas = gain.shape[-3:-1] if self.has_antennas else ()
@@ -105,7 +100,7 @@ class Paths:
             >>> round(found.imag.item(), 3)
             1.0
         """
-        h = _as_tensor(h, torch.complex64)
+        h = tensor_of(h, torch.complex64)
         amplitudes, doppler = as_tones(h, times, max_doppler, min_doppler, ridge)
         if not is_estimate:
             warn_of_misfit(h, times, amplitudes, doppler, ridge)

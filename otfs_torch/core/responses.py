@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from otfs_torch.arguments import checks
-from otfs_torch.linalg.tensors import any_true, complex_dtype, phasor, power, sinc, without_autocast
+from otfs_torch.linalg.tensors import (
+    any_true,
+    complex_dtype,
+    phasor,
+    power,
+    sinc,
+    tensor_of,
+    without_autocast,
+)
 from otfs_torch.linalg.tones import tone_fit, tones_at
 
 _TONES_A_BIN, _SPARE_BINS = 2, 1
@@ -19,7 +27,7 @@ _UNEVEN = 1e-3  # of the step between delays
 
 def seconds(name: str, values: Any, device: torch.device) -> Tensor:
     """`values` as float64 on `device`, if they are real, finite and have at least one axis."""
-    found = torch.as_tensor(values, dtype=None if hasattr(values, "dtype") else torch.float64)
+    found = tensor_of(values, torch.float64)
     if found.is_complex() or not found.ndim or not found.numel() or any_true(~found.isfinite()):
         raise ValueError(f"{name} must be a list of finite, real numbers of seconds.")
     return found.to(device, torch.float64)

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from otfs_torch.arguments import checks
 from otfs_torch.estimators.base import PathEstimator
-from otfs_torch.linalg.tensors import phasor
-from otfs_torch.linalg.tones import band_tones
+from otfs_torch.linalg.tones import band_tones, tones_at
 from otfs_torch.link.link import Link
 from otfs_torch.link.spread import covering
 from otfs_torch.sensing.dictionary import Measurement
@@ -37,7 +36,7 @@ def _slepians(link: Link, spare: int) -> tuple[Tensor, Tensor]:
     doppler, shares = band_tones(low, high, 1.0)
     times = link.waveform.sample_times.sort().values * link.waveform.doppler_resolution
     step = max(1, len(times) // (_TIMES_A_TONE * len(doppler)))
-    tones = phasor(times[step // 2 :: step, None] * doppler) * shares.sqrt()
+    tones = tones_at(times[step // 2 :: step], doppler) * shares.sqrt()
     _, singular, axes = torch.linalg.svd(tones, full_matrices=False)
     count = min(math.ceil(high - low) + 1 + spare, int((singular > _FAINTEST * singular[0]).sum()))
     return doppler, shares.sqrt()[:, None] * axes[:count].mH

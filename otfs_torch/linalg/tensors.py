@@ -4,13 +4,18 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def tensor_of(values: Any, dtype: torch.dtype) -> Tensor:
+    """`values` as a tensor. Plain Python numbers take `dtype`, and arrays keep their own."""
+    return torch.as_tensor(values, dtype=None if hasattr(values, "dtype") else dtype)
 
 
 def complex_dtype(*dtypes: torch.dtype) -> torch.dtype:

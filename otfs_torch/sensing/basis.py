@@ -14,7 +14,7 @@ from otfs_torch.linalg.tensors import complex_dtype, energy, phasor, without_aut
 from otfs_torch.linalg.tones import tones_at
 from otfs_torch.link.link import Link
 from otfs_torch.link.observation import Observation, Received
-from otfs_torch.sensing.linear import LinearModel, check_delays
+from otfs_torch.sensing.linear import LinearModel, check_delays, check_one_a_column
 from otfs_torch.sensing.measure import measure
 from otfs_torch.sensing.reading import NOMINAL_NOISE
 
@@ -47,12 +47,7 @@ class BasisModel:
 
     def channel(self, coefficients: Complex[Tensor, "... columns"]) -> Channel:
         """The channel of these coefficients. It is made of paths."""
-        link, columns = self._of_paths.link, self.matrix.shape[-1]
-        shape = (link.rx_antennas, columns) if link.has_antennas else (columns,)
-        if coefficients.shape[-len(shape) :] != shape:
-            raise ValueError(
-                f"coefficients {list(coefficients.shape)} must end in {list(shape)}, one a column."
-            )
+        check_one_a_column("coefficients", coefficients, self._of_paths.link, self.matrix)
         by_delay = coefficients.unflatten(-1, (-1, *self._gains.shape[1:]))
         by_delay = by_delay.to(complex_dtype(by_delay.dtype))
         gains = torch.einsum("...tlk,vlk->...tvl", by_delay, self._gains.to(by_delay))

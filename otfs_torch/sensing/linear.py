@@ -71,10 +71,8 @@ class LinearModel:
 
     def channel(self, gains: Complex[Tensor, "... G"]) -> Channel:
         """The channel with these gains at the model's points."""
-        link, columns = self.link, self.matrix.shape[-1]
-        shape = (link.rx_antennas, columns) if link.has_antennas else (columns,)
-        if gains.shape[-len(shape) :] != shape:
-            raise ValueError(f"gains {list(gains.shape)} must end in {list(shape)}, one a column.")
+        link = self.link
+        check_one_a_column("gains", gains, link, self.matrix)
         if link.has_antennas:
             gains = gains.unflatten(-1, (link.tx_antennas, -1))
         run = _shared_run(self.doppler)
@@ -87,6 +85,13 @@ class LinearModel:
             is_estimate=True,
         )
         return link.waveform.channel(paths)
+
+
+def check_one_a_column(name: str, values: Tensor, link: Link, matrix: Tensor) -> None:
+    """Refuse `values` without one for each column of `matrix`, at each receive antenna."""
+    shape = (link.rx_antennas, matrix.shape[-1]) if link.has_antennas else (matrix.shape[-1],)
+    if values.shape[-len(shape) :] != shape:
+        raise ValueError(f"{name} {list(values.shape)} must end in {list(shape)}, one a column.")
 
 
 def _shared_run(doppler: Tensor) -> int:
