@@ -69,7 +69,7 @@ class ResponseFile:
         some = range(0, self.snapshots, max(1, self.snapshots // _LOOKED_AT))
         records = range(0, self.records, max(1, self.records // _MOST_RECORDS))
         is_used = np.array([self.read(record, some).any((0, 1, 2)) for record in records])
-        return is_used[is_used.any(1)].all(0)
+        return np.logical_and.reduce(is_used[is_used.any(1)])
 
     def _array(self, name: str | None) -> Array:
         """An array of the file, which each process keeps open for itself."""
