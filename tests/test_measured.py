@@ -362,6 +362,14 @@ def test_what_a_measured_channel_cannot_do_is_refused_by_name(setting, words, tm
         )
 
 
+def test_the_genie_is_no_bound_on_a_files_tones(tmp_path):
+    source = replaying(Measured(watermark(tmp_path)))
+    rows = {"genie": ot.benchmark.Genie(source.link)}
+    genie = ot.benchmark.sweep(source, rows, pilot_snr_db=20, frames=2).iloc[0]
+    assert genie.kind == "oracle"
+    assert "no bound here" in genie.note
+
+
 def test_an_underwater_board_runs_and_a_changed_file_does_not_resume_it(tmp_path):
     words = (
         "channel=measured",

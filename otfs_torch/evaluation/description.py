@@ -48,6 +48,8 @@ def _unknown_to_bounds(board: Board) -> Iterator[str]:
     timeline, model = board.timeline, getattr(board.source, "channel", ChannelModel)
     if "impairments" in frames_identity(board.source):
         yield "it does not know the impairments"
+    if trait(model, "is_recorded"):
+        yield "a measured channel's paths are only tones that make up its response together"
     if timeline.sequence > 1 and any(map(has_memory, board.estimators.values())):
         yield "it sees one pilot, and a tracker many"
     methods = (x for x in board.estimators.values() if isinstance(x, nn.Module))
@@ -58,8 +60,7 @@ def _unknown_to_bounds(board: Board) -> Iterator[str]:
         yield "it does not know that paths die between pilot and data"
     if timeline.has_older_pilots and model.doppler_rate:
         yield "it does not know that Dopplers drift between pilot and data"
-    is_replayed = timeline.has_older_pilots and trait(model, "is_recorded")
-    if is_replayed or (timeline.pilot_every > 1 and model.is_consecutive):
+    if timeline.pilot_every > 1 and model.is_consecutive:
         yield "it does not know how one snapshot follows from another"
 
 
