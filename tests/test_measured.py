@@ -329,6 +329,12 @@ def test_a_long_file_is_read_in_pieces_and_survives_pickling(tmp_path, monkeypat
         ({"df": 10}, {}, "are in doubt"),
         ({"cfr": np.ones((9, 9))}, {}, "Name it with channel.array"),
         ({"h": np.full((90, 6), np.nan)}, {}, "not finite"),
+        ({"h": np.ones((90, 6)) * (np.arange(90) != 50)[:, None]}, {}, "zero at index 50 of"),
+        (
+            {"h": np.outer(np.exp(2j * np.pi * 5 * np.arange(900) / 16), [0, 1, 1j, 0])},
+            {"max_doppler": 1},
+            "would miss .* Raise max_doppler",
+        ),
         ({"h": np.zeros((90, 6))}, {}, "zero throughout"),
         ({"h": np.ones((90, 6)), "h_imag": np.ones((90, 6))}, {}, "Save one complex array"),
         ({"fs_t": np.ones(3)}, {}, "Set channel.time_rate"),

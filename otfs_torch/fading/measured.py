@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _COHERENCES = 10  # the least length of a stretch that counts as one channel, in coherence times
 _MOST_STRETCHES = 64
 _COMPARED = 16  # frames on which the paths are compared with the file
+_MOST_MISSED = 0.5  # of the file's energy: beyond that, the paths are some other channel
 _SLACK = 1e-6
 
 
@@ -191,6 +192,11 @@ class Measured(ChannelModel):
         own, error, stored = np.sum([replay.compared(*place) for place in places], 0)
         if not own:
             raise ValueError(f"{file.path} has no power within the link's band.")
+        if error > _MOST_MISSED * own:
+            raise ValueError(
+                f"The paths would miss {min(error / own, 1):.0%} of the energy of {file.path} "
+                "within the link's band. Raise max_doppler or leave it out, and check the axes."
+            )
         count = len(part.records) * stretches
         print(
             f"{file.path}: the paths hold {1 - error / own:.2%} of its energy within the link's "

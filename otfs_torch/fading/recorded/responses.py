@@ -148,7 +148,18 @@ class ResponseFile:
         values = np.roll(values, self._shift, -1)
         if self._path_delays is not None:
             values = np.where(self._path_delays[record] >= 0, values, 0)
+        self._check_gaps(values, record, snapshots)
         return self._finite(values, self.layout.array, snapshots)
+
+    def _check_gaps(self, values: np.ndarray, record: int, snapshots: range) -> None:
+        """Refuse snapshots of zeros among others, which an interpolation would take for fades."""
+        is_silent = ~values.any((0, 1, 3))
+        if is_silent.any() and not is_silent.all():
+            raise ValueError(
+                f"{self.path}: {self.layout.array} is zero at index "
+                f"{snapshots[int(is_silent.argmax())]} of its time in record {record}, as if that "
+                "snapshot was dropped or pads the record. Cut the gap out, or fill it."
+            )
 
     def _finite(self, values: np.ndarray, name: str | None, samples: range) -> np.ndarray:
         if not np.isfinite(values).all():
