@@ -302,6 +302,16 @@ def test_frames_within_ten_coherence_times_count_as_one_channel(tmp_path):
     assert (np.diff(identity[seconds.argsort()]) != 0).sum() == len(set(identity)) - 1
 
 
+@pytest.mark.parametrize("group", ["fast.", "fast/", "/fast/"])
+def test_a_name_may_lead_through_the_files_groups(group, tmp_path):
+    with h5py.File(file := tmp_path / "runs.h5", "w") as store:
+        for name, rate in (("fast", 160.0), ("slow", 16.0)):
+            store[f"{name}/cir"] = np.outer(np.exp(2j * np.pi * np.arange(900) / 8), [0, 1, 1j, 0])
+            store[f"{name}/rate"] = rate
+    channel = Measured(file, f"{group}cir", "time,delay", time_rate=f"{group}rate", delay_rate=1e3)
+    assert channel.max_doppler == pytest.approx(20, rel=0.02)
+
+
 def test_a_long_file_is_read_in_pieces_and_survives_pickling(tmp_path, monkeypatch):
     with h5py.File(tmp_path / "long.h5", "w") as store:
         store["h"], store["fs_t"], store["fs_tau"] = fading_taps(np.arange(50_000) / 16), 16, 1000

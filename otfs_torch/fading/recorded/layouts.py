@@ -68,8 +68,14 @@ class Layout:
         return next(axis for axis in self.axes or () if axis in COLUMNS)
 
 
+def _dotted(name: str) -> str:
+    """A path through HDF5's groups, such as /run/cir, in the form of a struct's field: run.cir."""
+    return name.strip("/").replace("/", ".")
+
+
 def full_name(contents: Contents, name: str) -> str | None:
     """The array called `name`, or else the one whose last part is that in any letter case."""
+    name = _dotted(name)
     return name if name in contents.arrays else contents.short_names().get(name.lower())
 
 
@@ -86,6 +92,9 @@ def named_array(file: Path, contents: Contents, option: str, name: str) -> tuple
 
 
 def _number(contents: Contents, name: str) -> float | None:
+    name = _dotted(name)
+    if name in contents.arrays:  # another group may have a variable of the same short name
+        contents = replace(contents, arrays={name: contents.arrays[name]})
     value = contents.number(name.rpartition(".")[2].lower())
     return contents.notes.get(name) if value is None else value
 
@@ -103,8 +112,8 @@ def _rate(file: Path, contents: Contents, option: str, given: Any) -> float:
             if (value := _number(contents, name)) is not None:
                 return checks.positive(f"{file}: {name}", value) ** exponent
     raise ValueError(
-        f"{file} does not state {_MEANINGS[option]}. Set channel.{option} to that number, or to "
-        f"the name of its variable among {_listed(contents)}."
+        f"{file} does not state {_MEANINGS[option]} as one number. Set channel.{option} to that "
+        f"number, or to the name of a variable that holds it. The file has {_listed(contents)}."
     )
 
 
