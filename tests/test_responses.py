@@ -133,6 +133,8 @@ def test_a_ridge_keeps_noisy_snapshots_from_giving_huge_gains():
         ({"delays": [0.0, 1e-6]}, "2 delays"),
         ({"times": np.arange(20)}, "Give times in seconds"),
         ({"times": np.full(20, np.nan)}, "times must be a list of finite"),
+        ({"delays": range(3)}, "delays are whole numbers"),
+        ({"h": torch.full((20, 3), torch.nan)}, "h must be finite"),
         ({"has_antennas": True}, "rx, tx"),
         ({"ridge": -1}, "ridge=-1"),
     ],

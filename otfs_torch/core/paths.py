@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch.core.responses import as_tones, sampled_response, seconds, warn_of_misfit
+from otfs_torch.core.responses import as_tones, check_fit, sampled_response, tap_delays
 from otfs_torch.linalg.tensors import complex_dtype, phasor, side_by_side, tensor_of
 
 
@@ -103,8 +103,8 @@ class Paths:
         h = tensor_of(h, torch.complex64)
         amplitudes, doppler = as_tones(h, times, max_doppler, min_doppler, ridge)
         if not is_estimate:
-            warn_of_misfit(h, times, amplitudes, doppler, ridge)
-        delays, taps = seconds("delays", delays, h.device), h.shape[-1]
+            check_fit(h, times, amplitudes, doppler, ridge)
+        delays, taps = tap_delays(delays, times, h.device), h.shape[-1]
         if delays.shape[-1] != taps or (has_antennas and h.ndim < 4):
             axes = "..., rx, tx" if has_antennas else "..."
             raise ValueError(

@@ -33,6 +33,18 @@ def seconds(name: str, values: Any, device: torch.device) -> Tensor:
     return found.to(device, torch.float64)
 
 
+def tap_delays(delays: Any, times: Any, device: torch.device) -> Tensor:
+    """`delays` in seconds. Whole numbers beyond the span of `times` are refused as taps' indices."""
+    found, times = seconds("delays", delays, device), seconds("times", times, torch.device("cpu"))
+    span = float((times.max() - times.min()).detach())
+    if span and any_true(found.abs() > span) and not any_true(found != found.round()):
+        raise ValueError(
+            f"delays are whole numbers beyond the {span:.3g} s that times spans. Give seconds, "
+            "such as the taps' indices times the link's delay_resolution."
+        )
+    return found
+
+
 def _along_one_axis(name: str, values: Any, device: torch.device) -> Tensor:
     if (found := seconds(name, values, device)).ndim > 1:
         raise ValueError(f"{name} has shape {list(found.shape)}, but it must have one axis.")
@@ -71,10 +83,11 @@ def as_tones(
 
 
 @torch.no_grad()
-def warn_of_misfit(
-    h: Tensor, times: Any, amplitudes: Tensor, doppler: Tensor, ridge: float
-) -> None:
-    """Warn if the result of `as_tones` misses far more of `h` than the noise `ridge` explains."""
+def check_fit(h: Tensor, times: Any, amplitudes: Tensor, doppler: Tensor, ridge: float) -> None:
+    """Refuse an `h` that is not finite. Warn if the result of `as_tones` misses far more of it than
+    the noise `ridge` explains."""
+    if any_true(~h.isfinite()):
+        raise ValueError("h must be finite. Leave a missing snapshot out of both h and times.")
     fitted = tones_at(seconds("times", times, h.device), doppler).to(amplitudes) @ amplitudes
     missed = power(h - fitted).sum() / power(fitted).sum().clamp_min(1e-30)
     if any_true(missed > _MISFIT + 2 * ridge):
