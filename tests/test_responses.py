@@ -273,10 +273,13 @@ def test_with_spare_taps_it_reaches_the_floor_of_its_longer_filter(spare, shape)
     assert decibels(frames.nmse(least_squares)) == pytest.approx(floor, abs=0.5)
 
 
-@pytest.mark.parametrize(("whole_bins", "is_noted"), [("none", True), ("delay", False)])
-def test_a_row_says_where_its_filters_length_sets_its_floor(whole_bins, is_noted):
+@pytest.mark.parametrize(
+    ("setting", "is_noted"),
+    [("whole_bins=none", True), ("channel.max_doppler=0", True), ("whole_bins=delay", False)],
+)
+def test_a_row_says_where_its_filters_length_sets_its_floor(setting, is_noted):
     words = "estimators=[bem,wiener]", "pilot_snr_db=[30]", "data_snr_db=[15]", "unseen=false"
-    experiment = ot.benchmark.Experiment("zak_hybrid", *words, f"whole_bins={whole_bins}")
+    experiment = ot.benchmark.Experiment("zak_hybrid", *words, setting)
     notes = experiment.sweep(frames=8).set_index("estimator")["note"].fillna("")
     assert ("a filter on whole delays" in notes["bem"]) == is_noted
     assert not notes["wiener"]

@@ -134,7 +134,7 @@ def filter_delays(link: Link, paths: Paths | None) -> range | None:
     bins = paths.delay.detach().double() / link.grid.delay_resolution
     first = round(float(bins.flatten()[0]))
     expected = first + torch.arange(bins.shape[-1], device=bins.device) % paths.run
-    is_filter = bins.shape[-1] > paths.run > 1
+    is_filter = paths.run > 1
     if is_filter and ((bins - expected).abs() < _NEARLY_WHOLE).all():
         return range(first, first + paths.run)
     return None
