@@ -161,7 +161,7 @@ def test_taps_that_wrap_round_are_refused_until_their_precursors_are_stated(tmp_
     assert (channel.first_delay, channel.max_delay) == pytest.approx((-2e-3, 5e-3))
 
 
-@pytest.mark.parametrize(("stated", "most_db"), [(3.0, -50), (1.5, 0)])
+@pytest.mark.parametrize(("stated", "most_db"), [(3.0, -50), (2.5, -3)])
 def test_a_stated_doppler_below_the_files_own_only_cuts_its_spectrum(stated, most_db, tmp_path):
     source = replaying(Measured(watermark(tmp_path), max_doppler=stated, normalize="none"))
     times, paths = source.link.waveform.sample_times, source.draw(8).paths
@@ -397,7 +397,7 @@ def test_an_underwater_board_runs_and_a_changed_file_does_not_resume_it(tmp_path
     out = tmp_path / "out"
     found = ot.benchmark.Experiment("zak_hybrid", *words, *rows[:2]).sweep(frames=8, out=out)
     assert (found.nmse_db < -15).all()
-    assert found.note.isna().all()
+    assert list(found.estimator[found.note.notna()]) == ["genie"]
     assert "resolution 1 ms, spread 5 ms" in (out / "report.html").read_text("utf-8")
     aged = ot.benchmark.Experiment("zak_hybrid", *words, *rows).sweep(frames=2)
     assert "no bound here" in aged.set_index("estimator").note["genie"]

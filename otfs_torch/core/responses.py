@@ -34,7 +34,7 @@ def seconds(name: str, values: Any, device: torch.device) -> Tensor:
 
 
 def tap_delays(delays: Any, times: Any, device: torch.device) -> Tensor:
-    """`delays` in seconds. Whole numbers beyond the span of `times` are refused as taps' indices."""
+    """`delays` in seconds. Whole numbers beyond the span of `times` are refused as indices."""
     found, times = seconds("delays", delays, device), seconds("times", times, torch.device("cpu"))
     span = float((times.max() - times.min()).detach())
     if span and any_true(found.abs() > span) and not any_true(found != found.round()):

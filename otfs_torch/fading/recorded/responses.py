@@ -130,8 +130,11 @@ class ResponseFile:
             )
         return self.layout.delay_rate or math.inf
 
-    def read(self, record: int, snapshots: range) -> np.ndarray:
-        """The responses [rx, tx, snapshots, columns] as complex128."""
+    def read(self, record: int, snapshots: range, allows_gaps: bool = False) -> np.ndarray:
+        """The responses [rx, tx, snapshots, columns] as complex128.
+
+        Snapshots of zeros among others are refused, unless it `allows_gaps`.
+        """
         places = iter(np.unravel_index(record, self._record_shape) if self._record_shape else ())
         index = [slice(None)] * len(self.axes)
         for number, axis in enumerate(self.axes):
@@ -148,7 +151,8 @@ class ResponseFile:
         values = np.roll(values, self._shift, -1)
         if self._path_delays is not None:
             values = np.where(self._path_delays[record] >= 0, values, 0)
-        self._check_gaps(values, record, snapshots)
+        if not allows_gaps:
+            self._check_gaps(values, record, snapshots)
         return self._finite(values, self.layout.array, snapshots)
 
     def _check_gaps(self, values: np.ndarray, record: int, snapshots: range) -> None:

@@ -58,14 +58,14 @@ def _windows(length: int, stride: int, count: int) -> list[range]:
     return [range(start, start + span, stride) for start in map(round, starts)]
 
 
-def _pieces(file: ResponseFile, stride: int = 1) -> Iterator[np.ndarray]:
+def _pieces(file: ResponseFile, stride: int = 1, allows_gaps: bool = False) -> Iterator[np.ndarray]:
     """Responses [rx, tx, snapshots, columns] from all through the file."""
     each = math.prod(file.antennas) * min(WINDOW, file.snapshots) * file.columns
     count = min(max(_VALUES // each, _FEWEST_PIECES), _MOST_PIECES)
     records = np.linspace(0, file.records - 1, min(count, file.records)).round().astype(int)
     for record in records.tolist():
         for window in _windows(file.snapshots, stride, count // len(records)):
-            yield file.read(record, window)
+            yield file.read(record, window, allows_gaps)
 
 
 def _flatness(power: np.ndarray) -> float:
@@ -232,7 +232,8 @@ def survey_of(file: ResponseFile, loss: float | None, max_doppler: float | None)
             f"{file.path} is too short: {file.layout.array} {list(file.shape)} has "
             f"{file.snapshots} snapshot(s) a record, and Dopplers need {_FEWEST_SAMPLES}."
         )
-    powers = [(np.abs(piece) ** 2).mean((0, 1)) for piece in _pieces(file)]
+    # Empty taps look like gaps if the axes are swapped, and that fault must be named first.
+    powers = [(np.abs(piece) ** 2).mean((0, 1)) for piece in _pieces(file, allows_gaps=True)]
     by_time = np.concatenate([power.sum(1) for power in powers])
     if not by_time.any():
         raise ValueError(f"{file.path}: {file.layout.array} is zero throughout.")
