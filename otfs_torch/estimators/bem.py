@@ -68,7 +68,7 @@ class BEM(PathEstimator):
         ridge: ρ.
 
     Example:
-        Oversampling removes the floor that a periodic basis has on fading taps:
+        Oversampling lowers the floor that a periodic basis has on fading taps:
 
         >>> import otfs_torch as ot
         >>> experiment = ot.benchmark.Experiment("zak_jakes", "whole_bins=delay")
